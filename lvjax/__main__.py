@@ -1,0 +1,5 @@
+"""`python -m lvjax`."""
+
+from lvjax.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""One file a fit: residuals, penalty, starting point and diagnostics."""

@@ -1,0 +1,112 @@
+"""What every fit has in common."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import numpy as np
+
+from lvjax.market.curve import Curve
+from lvjax.market.quotes import OptionMarket
+from lvjax.models.base import Model
+from lvjax.numerics.arrays import Floats
+from lvjax.numerics.least_squares import Method, Residuals, Search, advance, begin
+from lvjax.numerics.runtime import kernel
+from lvjax.pricing.book import Progress, silent
+
+# The arrays that a fit found, by name. With the job they define the model, and are what is saved.
+Solution = dict[str, Floats]
+Columns = dict[str, Any]
+
+
+class Market(NamedTuple):
+    """What a fit is differentiated against: the quoted volatilities, and the curve.
+
+    A job without quotes has the one volatility that it gives.
+    """
+
+    vols: Any
+    curve: Curve
+
+
+class Controls(NamedTuple):
+    """How to run a fit."""
+
+    method: Method
+    start: Solution
+    progress: Progress = silent
+
+    def starting(self, name: str, default: Floats) -> Floats:
+        """The earlier solution's array of this name if it has the right shape, else `default`."""
+        earlier = self.start.get(name)
+        return earlier if earlier is not None and earlier.shape == default.shape else default
+
+
+@dataclasses.dataclass(frozen=True)
+class Outcome:
+    """A finished fit. `quotes` holds columns; a NaN there is a value that does not exist."""
+
+    solution: Solution
+    converged: bool = True
+    iterations: int = 0
+    parameters: dict[str, Any] = dataclasses.field(default_factory=dict)
+    quotes: Columns = dataclasses.field(default_factory=dict)
+    diagnostics: dict[str, Any] = dataclasses.field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+
+class Problem(Protocol):
+    """A job's inputs, ready to be fitted."""
+
+    @property
+    def market(self) -> Market:
+        """The market as quoted."""
+
+    def solve(self, controls: Controls) -> Outcome:
+        """Run the fit."""
+
+    def model_at(self, solution: Solution, market: Market) -> Model:
+        """The fitted model. Its derivatives in `market` are those of a refit."""
+
+
+_advance = kernel("residuals", "method")(advance)
+_begin: Callable[[Any, Method], Search] = jax.jit(begin, static_argnums=1)
+
+
+def minimise(
+    residuals: Residuals, start: Floats, data: Any, controls: Controls, stage: str, resolution: float
+) -> Search:
+    """Drive the least-squares search from Python, a few iterations at a time, to show progress."""
+    method = dataclasses.replace(controls.method, iterations=0)  # the limit is not compiled in
+    search, limit = _begin(start, method), controls.method.iterations
+    done = 0
+    while done < limit and not search.converged:
+        controls.progress(stage, done, None)
+        until = min(done + 1 + done // 2, limit)
+        search = _advance(residuals, data, search, method, until, resolution)
+        done = int(search.iterations)
+    found: Search = jax.device_get(search)
+    return found
+
+
+def quote_columns(market: OptionMarket, target: Floats, fitted: Floats) -> Columns:
+    """The `quotes` of a result. `fitted` is the European price, in the quotes' units."""
+    q, fitted = market.quotes, fitted + market.premium
+    columns = {
+        "row": q.rows,
+        "expiry": q.expiry,
+        "strike": q.strike,
+        "type": np.where(market.sign > 0, "call", "put"),
+        "market": market.price,
+        "target": target,
+        "fitted": fitted,
+        "market_vol": market.vol,
+        "fitted_vol": market.vol_at(fitted),
+        "used": market.used,
+    }
+    if not np.isnan(q.bid).all():
+        columns |= {"bid": q.bid, "ask": q.ask}
+    if q.american.any():
+        columns["early_exercise_premium"] = market.premium
+    return columns

@@ -1,0 +1,193 @@
+"""The commands. Heavy imports wait until a command needs them."""
+
+import enum
+import json
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import lvjax
+from lvjax.errors import InputError, suggest
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+_EXAMPLES = Path(lvjax.__file__).with_name("examples")
+_BAD_INPUT, _NOT_CONVERGED = 2, 3
+
+
+class Device(enum.StrEnum):
+    """Where to compute."""
+
+    auto = "auto"
+    cpu = "cpu"
+    gpu = "gpu"
+
+
+class Precision(enum.StrEnum):
+    """The precision of simulated paths."""
+
+    float64 = "float64"
+    float32 = "float32"
+
+
+DeviceFlag = Annotated[Device, typer.Option(help="auto takes a GPU if there is one.")]
+PrecisionFlag = Annotated[
+    Precision | None, typer.Option(help="Of simulated paths. Sums and solves stay in float64.")
+]
+JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"lvjax {lvjax.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Local volatility for interest-rate markets."""
+
+
+def _prepare(precision: Precision | None, *inputs: Path) -> dict[str, Any]:
+    """Refuse a missing file before JAX loads; then turn the compile cache on."""
+    from lvjax.io.files import read_bytes
+
+    for path in inputs:
+        if "#" not in path.name and not path.exists():
+            read_bytes(path)
+
+    from lvjax.numerics.runtime import use_compile_cache
+
+    use_compile_cache()
+    return {"precision": precision.value} if precision else {}
+
+
+@app.command()
+def calibrate(
+    job: Annotated[Path, typer.Argument(help="A TOML job file.")],
+    out: Annotated[
+        Path | None, typer.Option(help="Write model.json, fit.csv, fit.png and report.html here.")
+    ] = None,
+    start: Annotated[Path | None, typer.Option(help="Start from this saved model.")] = None,
+    as_json: JsonFlag = False,
+    device: DeviceFlag = Device.auto,
+    precision: PrecisionFlag = None,
+) -> None:
+    """Fit a job's model and print the fit."""
+    settings = _prepare(precision, job)
+    from lvjax.cli import display
+    from lvjax.report.page import headline
+
+    with display.progress_display() as report:
+        fit = lvjax.calibrate(job, settings=settings, start=start, device=device, progress=report)
+    result = fit.to_dict()
+    if as_json:
+        print(json.dumps(result, allow_nan=False))
+    else:
+        if fit.quotes:
+            names = "observed expiry maturity strike type market target fitted market_vol fitted_vol"
+            display.show_rows(fit.quotes, names.split())
+        errors = {"standard_errors": result["standard_errors"]} if "standard_errors" in result else {}
+        display.show_facts(headline(result) | fit.parameters | errors)
+    display.tell("warning", fit.warnings)
+    if out:
+        fit.write(out)
+    if not fit.converged:
+        raise typer.Exit(_NOT_CONVERGED)
+
+
+@app.command()
+def price(
+    model: Annotated[Path, typer.Argument(help="A saved model.json, or a job to fit first.")],
+    trades: Annotated[Path, typer.Argument(help="A table of trades.")],
+    greeks: Annotated[bool, typer.Option("--greeks", help="Add Greeks and risk to quotes.")] = False,
+    as_json: JsonFlag = False,
+    as_csv: Annotated[bool, typer.Option("--csv", help="Print every column as CSV.")] = False,
+    out: Annotated[
+        Path | None, typer.Option(help="Write prices.csv here, and with Greeks quote_vega.png.")
+    ] = None,
+    device: DeviceFlag = Device.auto,
+    precision: PrecisionFlag = None,
+) -> None:
+    """Price a table of trades."""
+    if as_json and as_csv:
+        raise InputError("--json and --csv both use standard output. Choose one, or add --out.")
+    settings = _prepare(precision, model, trades)
+    from lvjax.cli import display
+    from lvjax.io import files
+    from lvjax.report.rows import Rows
+
+    is_saved = files.decode(files.read_bytes(model), str(model)).lstrip().startswith("{")
+    is_saved |= model.suffix.lower() == ".json"
+    with display.progress_display() as report:
+        if is_saved:
+            fit = lvjax.load(model, settings=settings)
+        else:
+            fit = lvjax.calibrate(model, settings=settings, device=device, progress=report)
+        book = (lvjax.greeks if greeks else lvjax.value)(fit, trades, device=device, progress=report)
+    result = book.to_dict()
+    if not is_saved:
+        result["warnings"] = list(dict.fromkeys(fit.warnings + book.warnings))
+        result["seconds"] = {key: spent + fit.seconds[key] for key, spent in book.seconds.items()}
+    if as_json:
+        print(json.dumps(result, allow_nan=False))
+    elif as_csv:
+        print(book.trades.to_csv(), end="")
+    else:
+        names = ("id", "price", "std_error", "delta", "gamma", "vega", "rho", "theta")
+        display.show_rows(Rows([*book.trades, {"id": "total", **book.total}]), names)
+        if greeks and fit.quotes:
+            vegas = zip(fit.quotes, book.total["quote_vega"], strict=True)
+            buckets = Rows(quote | {"quote_vega": vega} for quote, vega in vegas)
+            display.show_rows(buckets, ("expiry", "maturity", "strike", "market_vol", "quote_vega"))
+    display.tell("warning", result["warnings"])
+    if out:
+        contents: dict[Path, str | bytes] = {out / "prices.csv": book.trades.to_csv()}
+        if greeks and fit.quotes:
+            chart: Any = book.plot()
+            contents[out / "quote_vega.png"] = chart._repr_png_()
+        files.write_files(contents)
+    if not fit.converged:
+        raise typer.Exit(_NOT_CONVERGED)
+
+
+@app.command()
+def example(
+    name: Annotated[str | None, typer.Argument(help="The example to copy.")] = None,
+    folder: Annotated[Path | None, typer.Argument(help="Where to; by default ./NAME.")] = None,
+) -> None:
+    """List the bundled examples, or copy one out to edit."""
+    from lvjax.io.files import write_files
+
+    jobs = {job.parent.name: job for job in sorted(_EXAMPLES.glob("*/job.toml"))}
+    if name is None:
+        for key, job in jobs.items():
+            print(f"{key:14}{job.read_text().splitlines()[0].removeprefix('# ')}")
+        return
+    if name not in jobs:
+        raise InputError(f"There is no example '{name}'. {suggest(name, jobs)}")
+    folder = folder or Path(name)
+    contents = {folder / file.name: file.read_bytes() for file in jobs[name].parent.iterdir()}
+    for path, content in contents.items():
+        if path.exists() and (path.is_dir() or path.read_bytes() != content):
+            raise InputError(f"{path} exists and would be overwritten. Choose another folder.")
+    write_files(contents)
+    print(f"Copied. Next: lvjax calibrate {folder / 'job.toml'}")
+
+
+def main() -> None:
+    """Run the command line. Bad input ends with one message and status 2."""
+    try:
+        app(prog_name="lvjax")
+    except InputError as error:
+        from lvjax.cli.display import tell
+
+        tell("error", [str(error)])
+        sys.exit(_BAD_INPUT)

@@ -1,0 +1,1 @@
+"""One kernel for each numerical method, on plain arrays and functions."""

@@ -1,0 +1,60 @@
+"""Closed forms for one lognormal martingale step, with and without absorbing barriers."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lvjax.numerics.arrays import normal_cdf
+
+NO_DEVIATION = 1e-30
+
+
+def lognormal_value(forward: Array, strike: Array, deviation: Array, sign: Array) -> Array:
+    """sign * (F N(sign d1) - K N(sign d2)), d = log(F / K) / s +- s / 2, for a deviation s."""
+    random = (deviation > NO_DEVIATION) & (strike > 0) & (forward > 0)
+    s = jnp.where(random, deviation, 1.0)
+    logs = jnp.log(jnp.where(forward > 0, forward, 1.0)) - jnp.log(jnp.where(strike > 0, strike, 1))
+    d1 = logs / s + 0.5 * s
+    value = sign * (forward * normal_cdf(sign * d1) - strike * normal_cdf(sign * (d1 - s)))
+    return jnp.where(random, value, jnp.maximum(sign * (forward - strike), 0.0))
+
+
+def bridge_survival(start: Array, end: Array, width: Array, variance: Array) -> Array:
+    """The chance that a Brownian bridge stays inside (0, width), by the method of images.
+
+    Four images are exact to 1e-8 while the deviation is under a third of the width.
+    """
+    inside = (jnp.minimum(start, end) > 0) & (jnp.maximum(start, end) < width)
+    a, b = jnp.clip(start, 0, width), jnp.clip(end, 0, width)
+    rate = -2 / jnp.maximum(variance, 1e-18)
+    hit = jnp.exp(rate * a * b) + jnp.exp(rate * (width - a) * (width - b))
+    both = jnp.exp(rate * width * (width + a - b)) + jnp.exp(rate * width * (width - a + b))
+    return jnp.where(inside, jnp.maximum(1 - hit + both, 0), 0)
+
+
+def surviving_value(
+    level: Array, deviation: Array, strike: Array, sign: Array, lower: Array, upper: Array
+) -> tuple[Array, Array]:
+    """A knock-out's value and its chance to survive. `level`, `lower`, `upper` are logarithms.
+
+    The killed density is the free one, less its images in each barrier, plus the images of those.
+    An image centred on m carries the weight exp((level - m) / 2).
+    """
+    inside = (level > lower) & (level < upper)
+    x, s = jnp.clip(level, lower, upper), jnp.maximum(deviation, 1e-9)
+    width = upper - lower
+    centres = jnp.stack([x, 2 * lower - x, 2 * upper - x, x - 2 * width, x + 2 * width], axis=-1)
+    weights = np.array([1, -1, -1, 1, 1.0]).reshape((1,) * x.ndim + (5,))
+    weights = weights * jnp.exp(0.5 * (x[..., None] - centres))
+
+    def mass(low: Array, high: Array, tilt: float) -> Array:
+        spread = s[..., None]
+        near, far = ((end[..., None] - centres) / spread - tilt * spread for end in (low, high))
+        side = jnp.where(near > 0, -1.0, 1.0)  # take both from the tail where they are accurate
+        return weights * side * (normal_cdf(side * far) - normal_cdf(side * near))
+
+    kink = jnp.clip(jnp.log(jnp.maximum(strike, 1e-100)), lower, upper)
+    low, high = jnp.where(sign > 0, kink, lower), jnp.where(sign > 0, upper, kink)
+    asset, cash = (jnp.exp(centres) * mass(low, high, 0.5)).sum(-1), mass(low, high, -0.5).sum(-1)
+    value, survival = sign * (asset - strike * cash), mass(lower, upper, -0.5).sum(-1)
+    return jnp.where(inside, jnp.maximum(value, 0), 0), jnp.where(inside, survival, 0)

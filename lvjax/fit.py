@@ -1,0 +1,215 @@
+"""Fitting a job, and the result: to read, differentiate, draw and save."""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lvjax.calibration.problem import Controls, Market, Outcome, Solution
+from lvjax.errors import InputError
+from lvjax.io import files, saved
+from lvjax.io.jobs import JobSource, LoadedJob, load_job
+from lvjax.market.curve import Curve
+from lvjax.numerics.arrays import Floats, Real, is_concrete
+from lvjax.numerics.least_squares import Method, method_for
+from lvjax.numerics.runtime import choose_device, stopwatch
+from lvjax.pricing.book import Progress, silent
+from lvjax.report import page
+from lvjax.report.rows import Rows
+from lvjax.risk.greeks import Refit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Fit:
+    """A fitted job, from `calibrate` or `load`. Its attributes are the keys of the JSON result."""
+
+    def __init__(self, loaded: LoadedJob, solution: Solution, result: dict[str, Any]) -> None:
+        self._loaded, self._solution, self._result = loaded, solution, result
+        self.converged: bool = result["converged"]
+        self.iterations: int = result["iterations"]
+        self.objective: float = result["objective"]
+        self.device: str = result["device"]
+        self.seconds: dict[str, float] = result["seconds"]
+        self.parameters: dict[str, Any] = result["parameters"]
+        self.diagnostics: dict[str, Any] = result["diagnostics"]
+        self.warnings: list[str] = result["warnings"]
+        self.quotes = Rows(result["quotes"])
+
+    @functools.cached_property
+    def model(self) -> Any:
+        """The fitted model, a pytree to pass to `lvjax.price`."""
+        with jax.ensure_compile_time_eval():  # the first use may be under a trace
+            return jax.device_get(self.model_at())
+
+    @property
+    def quoted_vols(self) -> Floats:
+        """The volatilities that `quote_vega` is taken against, in the file's order."""
+        return np.array(self._loaded.problem.market.vols)
+
+    def model_at(self, vols: Real | None = None, curve: Curve | None = None) -> Any:
+        """The model as a function of the quoted volatilities and the curve, for `jax.grad`.
+
+        Its derivatives are those of a refit. It does not run one, so it must be evaluated at the
+        market as quoted: `jax.grad(lambda v: f(fit.model_at(v)))(fit.quoted_vols)`.
+        """
+        quoted = self._loaded.problem.market
+        market = Market(quoted.vols if vols is None else vols, curve or quoted.curve)
+        pairs = list(zip(jax.tree.leaves(market), jax.tree.leaves(quoted), strict=False))
+        if any(np.shape(a) != np.shape(b) for a, b in pairs) or any(
+            is_concrete(a) and not np.allclose(a, b, rtol=1e-12, atol=0) for a, b in pairs
+        ):
+            raise InputError(
+                "model_at differentiates at the market as quoted. "
+                "For other quotes or another curve, call lvjax.calibrate with start=fit."
+            )
+        model = self._loaded.problem.model_at(self._solution, market)
+        if is_concrete(market):
+            return model
+        # Under a trace nothing can be raised, and a stale model would be a wrong number.
+        stale = jnp.any(jnp.stack([~jnp.allclose(a, b, rtol=1e-12, atol=0) for a, b in pairs]))
+        return jax.tree.map(lambda leaf: leaf * jnp.where(stale, jnp.nan, 1.0), model)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The document that `lvjax calibrate --json` prints."""
+        return dict(saved.plain(self._result))
+
+    def plot(self) -> "Figure":
+        """Charts of the fit and of the model."""
+        from lvjax.report.charts import fit_chart
+
+        return fit_chart(self.model, self.quotes)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit as self-contained JSON, all at once or not at all."""
+        files.write_files({Path(path): self._saved_text()})
+
+    def write(self, folder: str | os.PathLike[str]) -> None:
+        """Write model.json, fit.csv, fit.png and report.html."""
+        from lvjax.report.charts import fit_chart
+
+        chart = fit_chart(self.model, self.quotes)._repr_png_()
+        job = saved.plain(self._loaded.document) | {"unit": "decimal"}
+        contents: dict[str, str | bytes] = {
+            "model.json": self._saved_text(),
+            "fit.csv": self.quotes.to_csv(),
+            "fit.png": chart,
+            "report.html": page.report_html(self._result, job, chart),
+        }
+        files.write_files({Path(folder, name): content for name, content in contents.items()})
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "not converged"
+        return f"<Fit {self._result['model']}: {state}, objective {self.objective:.3g}>"
+
+    def _repr_html_(self) -> str:
+        return page.summary_html(self._result)
+
+    def _saved_text(self) -> str:
+        return saved.dumps(self._loaded.document, self._solution, self._result)
+
+    @functools.cached_property
+    def _refit(self) -> Refit:
+        problem = self._loaded.problem
+        return Refit(functools.partial(problem.model_at, self._solution), problem.market)
+
+
+def calibrate(
+    job: JobSource,
+    *,
+    optimizer: Any = None,
+    settings: Mapping[str, Any] | None = None,
+    start: Fit | str | os.PathLike[str] | None = None,
+    device: str = "auto",
+    progress: Progress = silent,
+) -> Fit:
+    """Fit a job: a TOML file, or a dict with the same keys whose tables may be in memory.
+
+    `optimizer` is a name or any optax optimiser, `settings` override the job's, and `start` is an
+    earlier fit or its file. A fit that does not converge is returned all the same, and says so.
+    """
+    _require_float64()
+    overrides = {**(settings or {}), **({"optimizer": optimizer} if isinstance(optimizer, str) else {})}
+    earlier = start if start is None or isinstance(start, Fit) else load(start)
+    chosen, warnings = choose_device(device)
+    with jax.default_device(chosen):
+        loaded = load_job(job, overrides)
+        if earlier and earlier._result["model"] != loaded.job.model:
+            raise InputError(
+                f"The start is a {earlier._result['model']} fit, not {loaded.job.model}. Leave it out."
+            )
+        method = _method(loaded, None if isinstance(optimizer, str) else optimizer)
+        with stopwatch() as seconds:
+            outcome = loaded.problem.solve(Controls(method, earlier._solution if earlier else {}, progress))
+    if earlier and any(
+        np.shape(earlier._solution.get(name)) != value.shape for name, value in outcome.solution.items()
+    ):
+        warnings.append("The start has other sizes than this job, so not all of it was used.")
+    result = _result(loaded, outcome, warnings) | {"device": chosen.platform, "seconds": seconds}
+    return Fit(loaded, outcome.solution, saved.plain(result))
+
+
+def load(path: str | os.PathLike[str], *, settings: Mapping[str, Any] | None = None) -> Fit:
+    """Open a saved fit. `settings`, such as more `paths`, override the saved ones for pricing."""
+    _require_float64()
+    content = saved.read(Path(path))
+    solution = {name: np.array(values, float) for name, values in content["solution"].items()}
+    return Fit(load_job(content["job"], settings, saved_as=str(path)), solution, content["result"])
+
+
+def _require_float64() -> None:
+    if not jax.config.jax_enable_x64:
+        raise InputError(
+            "Fits need float64, which JAX_ENABLE_X64 has turned off. Unset it; for float32 "
+            'simulation set settings.precision = "float32".'
+        )
+
+
+def _method(loaded: LoadedJob, optimizer: Any) -> Method:
+    settings = loaded.job.settings
+    name = {"lm": None, "l-bfgs": "lbfgs"}.get(settings.optimizer or "lm", settings.optimizer)
+    if optimizer is not None and not hasattr(optimizer, "update"):
+        raise InputError("optimizer is neither a name nor an optax optimiser, like optax.adam(0.05).")
+    method = method_for(optimizer or name or "levenberg-marquardt")
+    return dataclasses.replace(method, iterations=settings.max_iterations or method.iterations)
+
+
+def _result(loaded: LoadedJob, outcome: Outcome, warnings: list[str]) -> dict[str, Any]:
+    quotes, diagnostics, objective = outcome.quotes, {}, 0.0
+    warnings = [*warnings, *loaded.notes, *outcome.warnings]
+    if quotes:
+        used = quotes["used"]
+        misses = np.where(used, quotes["fitted"] - quotes["target"], 0.0)
+        if not np.isfinite(misses).all():
+            raise InputError("The model gave prices that are not finite. Check the job's units.")
+        objective, diagnostics["max_error"] = 0.5 * misses @ misses, np.abs(misses).max()
+        vol_misses = (quotes["fitted_vol"] - quotes["market_vol"])[used]
+        if not np.isnan(vol_misses).all():
+            diagnostics["vol_rmse"] = np.sqrt(np.nanmean(vol_misses**2))
+        worst = "; ".join(
+            f"row {quotes['row'][i]} (expiry {quotes['expiry'][i]:.4g}, strike "
+            f"{quotes['strike'][i]:g}) by {misses[i]:+.3g}"
+            for i in np.argsort(-np.abs(misses))[:3]
+        )
+        if not outcome.converged:
+            warnings.append(
+                f"The fit did not converge in {outcome.iterations} iterations. Raise "
+                f"settings.max_iterations or settings.smoothing. The worst quotes miss at {worst}."
+            )
+    return {
+        "model": loaded.job.model,
+        "converged": outcome.converged,
+        "iterations": outcome.iterations,
+        "objective": objective,
+        "warnings": warnings,
+        "parameters": outcome.parameters,
+        "diagnostics": diagnostics | outcome.diagnostics,
+        "quotes": Rows.from_columns(quotes),
+    }

@@ -1,0 +1,206 @@
+"""Numbers, times and dates as people write them. A bad one raises ValueError with the remedy."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+from datetime import date, datetime
+from numbers import Real
+from typing import Any
+
+from dateutil import parser
+from dateutil.relativedelta import relativedelta
+
+LONGEST_YEARS = 200.0
+_MISSING = {"", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none", "nd", "<na>", "nat"}
+_UNITS = (("%", 100.0), ("bps", 1e4), ("bp", 1e4))
+_TENOR = re.compile(r"(\d+(?:\.\d+)?) ?(d|days?|w|wks?|weeks?|m|mos?|months?|y|yrs?|years?|年)")
+_ERAS = {"S": 1925, "H": 1988, "R": 2018}
+_NUMERIC_DATE = re.compile(r"(\d{1,2})[/.-](\d{1,2})[/.-](\d{4}|\d{2})(?:[ T]\d.*)?")
+_GROUPED = r"[+-]?[1-9]\d{0,2}(?:%s\d{3})+"
+
+
+def tidy(cell: Any) -> Any:
+    """Trimmed text with plain signs and spaces, a float or a date; None for an empty cell."""
+    if isinstance(cell, datetime) and cell == cell:
+        return cell.date()
+    if isinstance(cell, Real) and not isinstance(cell, bool):
+        return None if cell != cell else float(cell)
+    if type(cell) is date:
+        return cell
+    text = unicodedata.normalize("NFKC", str(cell))
+    text = re.sub("[\u200b\ufeff]", "", re.sub("[\u2212\u2013\u2014]", "-", text))
+    text = text.replace("\u2019", "'").strip()
+    return None if text.lower() in _MISSING else text
+
+
+def _bare(text: str) -> tuple[str, float | None]:
+    """The digits of a number, and what its unit divides them by."""
+    text = text.replace(" ", "").lower()
+    if wrapped := re.fullmatch(r"""="(.*)"|'(.*)""", text):  # how spreadsheets force text
+        text = wrapped[1] or wrapped[2] or ""
+    if text.startswith("(") and text.endswith(")"):
+        text = "-" + text[1:-1]
+    for suffix, divisor in _UNITS:
+        if text.endswith(suffix):
+            return text.removesuffix(suffix), divisor
+    return text, None
+
+
+def _own_mark(digits: str) -> str | None:
+    """The decimal mark that a number shows by itself; None for 12, or for 1,234."""
+    marks = re.findall("[.,]", digits)
+    if not marks or not re.fullmatch(r"[+-]?[\d.,]+(e[+-]?\d+)?", digits):
+        return None
+    if re.fullmatch(_GROUPED % re.escape(marks[0]), digits):
+        return None if len(marks) == 1 else {".": ",", ",": "."}[marks[0]]
+    return str(marks[-1]) if marks.count(marks[-1]) == 1 else None
+
+
+def decimal_mark(cells: Iterable[Any]) -> str | None:
+    """The decimal mark that these cells agree on, if they show one."""
+    marks = {_own_mark(_bare(cell)[0]) for cell in cells if isinstance(cell, str)} - {None}
+    return marks.pop() if len(marks) == 1 else None
+
+
+def number(cell: Any, mark: str | None = ".", ticks: int | None = None) -> tuple[float, bool]:
+    """A cell's value, and whether it named its unit. `ticks` allows 32nds or 64ths."""
+    value, divisor = cell, None
+    if not isinstance(cell, float):
+        digits, divisor = _bare(str(cell))
+        if ticks and (parts := re.fullmatch(r"(\d+)[-'](\d\d)([+0-35-8]|\.\d+)?", digits)):
+            return _fractional(parts, ticks), True
+        value = _decimal(digits, mark, str(cell)) / (divisor or 1)
+    if not math.isfinite(value) or abs(value) > 1e15:
+        raise ValueError(f"'{cell}' is too large. Give an ordinary number.")
+    return value, divisor is not None
+
+
+def _decimal(digits: str, mark: str | None, cell: str) -> float:
+    if re.fullmatch(_GROUPED % "'" + r"(\.\d+)?", digits):
+        digits = digits.replace("'", "")
+    mark = _own_mark(digits) or mark
+    if mark is None and re.fullmatch(_GROUPED % "[.,]", digits):
+        raise ValueError(
+            f"'{cell}' could hold a decimal mark or a thousands mark. "
+            'Set files.decimal to "." or "," in the job.'
+        )
+    whole, point, fraction = digits.partition(mark or ".")
+    thousands = "." if mark == "," else ","
+    if re.fullmatch(_GROUPED % re.escape(thousands), whole):
+        whole = whole.replace(thousands, "")
+    plain = whole + "." * len(point) + fraction
+    if not re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", plain):
+        raise ValueError(f"'{cell[:40]}' is not a number. Write it like 0.042, 4.2% or 65bp.")
+    return float(plain)
+
+
+def _fractional(parts: re.Match[str], ticks: int) -> float:
+    whole, count, extra = float(parts[1]), int(parts[2]), parts[3] or "0"
+    if count >= ticks:
+        raise ValueError(f"'{parts[0]}' has {count} ticks, but a point has {ticks}. Correct it.")
+    # A third digit is the first decimal of a number of eighths: 2 is 2/8 and 7 is 6/8.
+    eighths = "01235678".find(extra.replace("+", "5"))
+    return whole + (count + (float(extra) if "." in extra else eighths / 8)) / ticks
+
+
+def scaled(cell: Any, limit: float, mark: str | None = ".", unit: float | None = None) -> float:
+    """A rate or a volatility as a decimal. With no unit, one above `limit` is refused."""
+    value, has_unit = number(cell, mark)
+    if not has_unit and unit:
+        return value / unit
+    if not has_unit and abs(value) > limit:
+        raise ValueError(
+            f"{value:g} would be {100 * value:g}%. Was percent meant? "
+            f'Write "{value:g}%" or {value / 100:g}; or "{100 * value:g}%" if it is right.'
+        )
+    return value
+
+
+def date_order(cells: Iterable[Any]) -> str | None:
+    """`day-first` or `month-first`, if some date among these cells can be read only one way."""
+    found = [m for cell in cells if isinstance(cell, str) and (m := _NUMERIC_DATE.fullmatch(cell))]
+    day_first, month_first = (any(int(m[n]) > 12 for m in found) for n in (1, 2))
+    return None if day_first == month_first else "day-first" if day_first else "month-first"
+
+
+def calendar_date(cell: Any, order: str | None = None) -> date | None:
+    """The date in a cell; None if it does not look like one."""
+    if not isinstance(cell, str):
+        return cell if isinstance(cell, date) else None
+    if m := re.fullmatch(r"(\d{4})[/.年-](\d\d?)[/.月-](\d\d?)日?(?:[ T]\d.*)?", cell):
+        year, month, day = map(int, m.groups())
+    elif m := re.fullmatch(r"([SHR])(\d\d?)\.(\d\d?)\.(\d\d?)", cell):
+        year, month, day = _ERAS[m[1]] + int(m[2]), int(m[3]), int(m[4])
+    elif m := _NUMERIC_DATE.fullmatch(cell):
+        day, month, year = map(int, m.groups())
+        order = date_order([cell]) if order is None else order
+        if order is None and day != month:
+            raise ValueError(
+                f"'{cell}' could be day first or month first. "
+                'Set files.date_order to "day-first" or "month-first" in the job.'
+            )
+        day, month = (month, day) if order == "month-first" else (day, month)
+        year += 0 if year > 99 else 2000 if year < 70 else 1900
+    elif re.search("jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", cell.lower()):
+        return _worded_date(cell)
+    else:
+        return None
+    try:
+        return date(year, month, day)
+    except ValueError:
+        raise ValueError(f"'{cell}' is not a day of the calendar. Write it like 2024-11-22.") from None
+
+
+def _worded_date(cell: str) -> date:
+    try:
+        # Two defaults show whether the text gave all of day, month and year.
+        one, other = (
+            parser.parse(cell, datetime(2000 + n, n, n), dayfirst=True, ignoretz=True)
+            for n in (1, 3)
+        )
+        if one == other:
+            return one.date()
+    except (ValueError, OverflowError):
+        pass
+    raise ValueError(f"'{cell[:40]}' is not a whole date. Write it like 2024-11-22.")
+
+
+def tenor(cell: Any, today: date | None = None) -> float | None:
+    """The years in a tenor such as 6M or 1Y6M; None if the cell is not one.
+
+    From a known `today`, whole months follow the calendar and are counted ACT/365F.
+    """
+    text = cell.lower() if isinstance(cell, str) else ""
+    parts = [_TENOR.fullmatch(part.strip()) for part in re.findall(r"[\d.]+[^\d.]*", text)]
+    if not text[:1].isdigit() or not all(parts):
+        return None
+    spans = [(float(part[1]), part[2][0].replace("年", "y")) for part in parts if part]
+    months = sum(count * {"m": 1, "y": 12}.get(unit, 0) for count, unit in spans)
+    days = sum(count * {"d": 1, "w": 7}.get(unit, 0) for count, unit in spans)
+    if today is None or months % 1 or months > 12 * LONGEST_YEARS:
+        return months / 12 + days / 365
+    return ((today + relativedelta(months=int(months)) - today).days + days) / 365
+
+
+def years(cell: Any, today: date | None, mark: str | None = ".", order: str | None = None) -> float:
+    """Years from today, from a number, a tenor or a date."""
+    if (time := tenor(cell, today)) is None:
+        if (day := calendar_date(cell, order)) is None:
+            try:
+                time = number(cell, mark)[0]
+            except ValueError as error:
+                if "not a number" not in str(error):
+                    raise
+                forms = "years (0.5), a tenor (6M) or a date (2024-11-22)"
+                raise ValueError(f"'{str(cell)[:40]}' is not a time. Give {forms}.") from None
+        elif today is None:
+            raise ValueError(f"the date {day} needs today's. Add valuation_date to the job.")
+        else:
+            time = (day - today).days / 365
+    if abs(time) > LONGEST_YEARS:
+        raise ValueError(
+            f"{time:g} years is beyond the limit of {LONGEST_YEARS:g}. "
+            "If this is a date, write it like 2024-11-22."
+        )
+    return time

@@ -1,0 +1,126 @@
+"""Bytes to text, workbooks to cells, and files written all at once or not at all."""
+
+import codecs
+import io
+import os
+import re
+import secrets
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from lvjax.errors import InputError
+
+MOST_BYTES = 64 << 20
+_MOST_CELLS = 20_000_000
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: Path) -> bytes:
+    """A file's content, refused unread if it is too large."""
+    try:
+        with path.open("rb") as file:
+            large = os.fstat(file.fileno()).st_size > MOST_BYTES
+            data = b"" if large else file.read(MOST_BYTES + 1)
+    except FileNotFoundError:
+        remedy = "Check the path; one inside a job is relative to the job."
+        raise InputError(f"{path}: there is no such file. {remedy}") from None
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", error)
+        raise InputError(f"{path}: it cannot be read ({reason}). Name a readable file.") from None
+    if large or len(data) > MOST_BYTES:
+        raise InputError(f"{path}: it is over the limit of {MOST_BYTES >> 20} MB. Split it.")
+    return data
+
+
+def decode(data: bytes, name: str, encoding: str | None = None) -> str:
+    """Text with Unix line ends. `encoding` is for files that are not Unicode."""
+    codec = next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
+    if codec is None and data[:400].count(0) > len(data[:400]) // 4:
+        codec = "utf-16-be" if data[:400:2].count(0) > data[1:400:2].count(0) else "utf-16-le"
+    try:
+        try:
+            text = data.decode(codec or "utf-8")
+        except UnicodeError:
+            text = data.decode(codec or encoding or _code_page(data))
+    except (UnicodeError, LookupError):
+        text = "\0"
+    if "\0" in text.rstrip("\0") or text == "\0":
+        raise InputError(f"{name}: it cannot be read as text. Save it as UTF-8, or set files.encoding.")
+    return re.sub("\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\0\x1a"))
+
+
+def _code_page(data: bytes) -> str:
+    """Shift-JIS or Windows Latin. The choice can change a label, but never a number."""
+    from charset_normalizer import from_bytes
+
+    japanese = from_bytes(data, cp_isolation=["cp932"], threshold=0.5).best()
+    if japanese and re.search("[\u3040-\u30ff\u4e00-\u9fff]{2}", str(japanese)):
+        return "cp932"
+    return "latin-1" if re.search(b"[\x81\x8d\x8f\x90\x9d]", data) else "cp1252"
+
+
+def is_workbook(data: bytes) -> bool:
+    """Whether the bytes are a spreadsheet, whatever the file is called."""
+    return data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
+
+
+def sheets(data: bytes, name: str) -> dict[str, list[list[Any]]]:
+    """Each sheet's cells, from its first row."""
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    try:
+        if data.startswith(b"PK") and _too_large(zipfile.ZipFile(io.BytesIO(data))):
+            raise InputError(f"{name}: a sheet is over the limit of {_MOST_CELLS:,} cells. Trim it.")
+        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        return {
+            title: book.get_sheet_by_name(title).to_python(skip_empty_area=False)
+            for title in book.sheet_names
+        }
+    except InputError:
+        raise
+    except (CalamineError, zipfile.BadZipFile, zlib.error, OSError, ValueError, RuntimeError, EOFError):
+        raise InputError(f"{name}: the workbook is damaged or locked. Save it again.") from None
+
+
+def _too_large(archive: zipfile.ZipFile) -> bool:
+    if sum(entry.file_size for entry in archive.infolist()) > 4 * MOST_BYTES:
+        return True
+    # A sheet is loaded as a full rectangle, so one stray far cell can ask for all the memory.
+    for entry in archive.namelist():
+        if "worksheets/" in entry:
+            rows = columns = 0
+            for cell in re.finditer(rb'<c [^>]*?r="([A-Z]{1,3})(\d{1,9})"[^>/]*>', archive.read(entry)):
+                column = sum((c - 64) * 26**n for n, c in enumerate(reversed(cell[1])))
+                rows, columns = max(rows, int(cell[2])), max(columns, column)
+            if rows * columns > _MOST_CELLS:
+                return True
+    return False
+
+
+def write_files(contents: Mapping[Path, str | bytes]) -> None:
+    """Write every file beside its target first, so that a failure leaves the old ones whole."""
+    staged: dict[Path, Path] = {}
+    try:
+        for path, content in contents.items():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            staged[path] = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
+            with staged[path].open("xb") as file:
+                file.write(content.encode() if isinstance(content, str) else content)
+                file.flush()
+                os.fsync(file.fileno())
+        for path, part in staged.items():
+            part.replace(path)
+    except OSError as error:
+        remedy = "Free some space, or choose another folder."
+        raise InputError(f"{path}: it cannot be written ({error.strerror}). {remedy}") from None
+    finally:
+        for part in staged.values():
+            part.unlink(missing_ok=True)

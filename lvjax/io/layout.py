@@ -1,0 +1,169 @@
+"""Finds the table in a file: its separator, header, body and footer."""
+
+import csv
+import io
+import itertools
+import re
+from collections.abc import Collection, Iterable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from lvjax.errors import InputError
+from lvjax.io import cells, files
+
+MOST_ROWS = 1_000_000
+_TOP = 60  # rows searched for the header
+_ALIASES = {
+    "expiry": "expiration expirationdate expirydate exp t ttm optionexpiry timetomaturity",
+    "strike": "k strikeprice exerciseprice",
+    "type": "cp callput putcall pc optiontype right",
+    "vol": "iv impliedvol impliedvolatility volatility blackvol lognormalvol sigma",
+    "normal_vol": "nvol bpvol bacheliervol normalvolatility",
+    "price": "premium settle settlement settlementprice mid optionprice",
+    "bid": "bidprice",
+    "ask": "offer askprice",
+    "id": "tradeid name label",
+    "quantity": "qty",
+    "exercise": "style exercisestyle",
+    "lower": "lowerbarrier",
+    "upper": "upperbarrier",
+    "frequency": "freq",
+    "time": "date tenor maturity term years t expiry",
+    "zero_rate": "zero spotrate",
+    "discount": "df discountfactor",
+    "par_rate": "par swaprate paryield",
+    "date": "day 基準日",
+}
+_UNIT = re.compile(r"[ _(\[]*(?:in )?(%|(?<![a-z])(?:pct|percent|bps?))[)\]]?$")
+
+
+class Grid(NamedTuple):
+    """A header, and the rows under it with their numbers in the file."""
+
+    header: list[Any]
+    rows: list[tuple[int, list[Any]]]
+    separator: str | None = None
+
+
+def column_name(cell: Any, known: Collection[str]) -> str | None:
+    """The known column that a header names, whatever its case, spacing and unit."""
+    text = re.sub(r"\((years?|yrs?|y)\)", "", _UNIT.sub("", str(cell).lower()))
+    word = re.sub(r"[\W_]", "", text)
+    exact = (name for name in known if word == name.replace("_", ""))
+    usual = (name for name in known if word in _ALIASES.get(name, "").split())
+    return next(exact, None) or next(usual, None)
+
+
+def header_unit(cell: Any) -> float | None:
+    """What a header such as `vol (%)` says to divide its numbers by."""
+    unit = _UNIT.search(str(cell).lower())
+    return None if unit is None else 1e4 if unit[1].startswith("b") else 100.0
+
+
+def is_time(cell: Any) -> bool:
+    """Whether a cell is a tenor or a date."""
+    try:
+        return cells.tenor(cell) is not None or cells.calendar_date(cell) is not None
+    except ValueError as error:
+        return "could be" in str(error)
+
+
+def is_number(cell: Any) -> bool:
+    """Whether a cell is a number."""
+    try:
+        cells.number(cell)
+    except ValueError:
+        return False
+    return True
+
+
+def _score(row: list[Any], known: Collection[str], wide: bool) -> float:
+    """How much a row looks like the header: its known names, or else a matrix's labels."""
+    filled = [cell for cell in map(cells.tidy, row[:500]) if cell is not None]
+    names = len({column_name(cell, known) for cell in filled} - {None})
+    corner = cells.tidy(row[0]) if row else None
+    if wide and names < 2 and len(filled) > 1 and not (is_number(corner) or is_time(corner)):
+        labels = filled if corner is None else filled[1:]
+        if sum(is_time(cell) or is_number(cell) for cell in labels) > 0.6 * len(labels):
+            return 1.2 + 0.3 * names
+    return names
+
+
+def _records(text: str, separator: str, name: str) -> Iterator[tuple[int, list[Any]]]:
+    if separator == " ":
+        text = "\n".join(line.strip() for line in text.replace("\t", " ").split("\n"))
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    try:
+        for row in reader:
+            yield reader.line_num, list(row)
+    except csv.Error:
+        raise InputError(f"{name}, row {reader.line_num}: a cell never ends. Close its quote.") from None
+
+
+def read_grid(path: Path, known: Collection[str], wide: bool, encoding: str | None) -> Grid:
+    """The table in a text file or a workbook. `book.xlsx#Sheet` names a sheet."""
+    file, _, sheet = path.name.rpartition("#")
+    file, sheet = (file, sheet) if file and not path.exists() else (path.name, "")
+    data, name = files.read_bytes(path.with_name(file) if sheet else path), str(path)
+
+    def best(rows: Iterable[tuple[int, list[Any]]]) -> tuple[float, int]:
+        scores = [(_score(row, known, wide), -n) for n, row in itertools.islice(rows, _TOP)]
+        return max(scores, default=(0, 0))
+
+    if files.is_workbook(data):
+        book = files.sheets(data, name)
+        ranks = {key: best(enumerate(book[key], 1)) for key in book if sheet in ("", key)}
+        tops = [key for key in ranks if ranks[key][0] == max(ranks.values())[0]]
+        if len(tops) != 1:
+            raise InputError(
+                f"{name}: it is not clear which sheet to read. "
+                f"Write {file}#SHEET with one of: {', '.join(tops or book)}."
+            )
+        separator, (score, line), rows = None, ranks[tops[0]], iter(enumerate(book[tops[0]], 1))
+    else:
+        text = files.decode(data, name, encoding)
+        if text.count("\n") > MOST_ROWS + _TOP:
+            raise InputError(f"{name}: it is over the limit of {MOST_ROWS:,} rows. Split it.")
+        ranks = {mark: best(_records(text[:50_000], mark, name)) for mark in ",;\t|"}
+        if max(ranks.values())[0] <= 1:
+            ranks[" "] = best(_records(text[:50_000], " ", name))
+        separator = max(ranks, key=lambda mark: ranks[mark][0])
+        (score, line), rows = ranks[separator], _records(text, separator, name)
+    if not score:
+        raise InputError(f"{name}: no header row was found. Name the columns: {', '.join(known)}.")
+    (_, header), *body = ((n, row) for n, row in rows if n >= -line)
+    return Grid(header, body, separator)
+
+
+def trim(grid: Grid, name: str, notes: list[str]) -> Grid:
+    """Drop empty rows and repeated headers; drop comments and footers with a note."""
+    header = [cells.tidy(cell) for cell in grid.header]
+    rows = []
+    for number, raw in grid.rows:
+        row = [cells.tidy(cell) for cell in raw]
+        if any(cell is not None for cell in row) and row != header:
+            rows.append((number, row + [None] * (len(header) - len(row))))
+
+    def is_prose(row: list[Any], last: bool) -> bool:
+        first, *rest = (cell for cell in row if cell is not None)
+        if not isinstance(first, str) or is_number(first) or is_time(first):
+            return False
+        worded = not any(is_number(cell) or is_time(cell) for cell in rest)
+        if first.startswith("#") and worded:
+            return True
+        return last and (first.lower() in ("total", "totals", "sum") or (worded and len(rest) < 2))
+
+    kept: list[tuple[int, list[Any]]] = []
+    for number, row in reversed(rows):
+        if is_prose(row, last=not kept):
+            notes.append(f"{name}, row {number} is read as a comment or a footer, not as data.")
+        elif any(cell is not None for cell in row[len(header) :]):
+            raise InputError(
+                f"{name}, row {number}: it has more cells than the header. "
+                "Remove the extra ones, or quote a cell that holds the separator."
+            )
+        else:
+            kept.append((number, row))
+    if not kept:
+        raise InputError(f"{name}: there are no rows under the header. Add at least one.")
+    return Grid(header, kept[::-1], grid.separator)

@@ -1,0 +1,163 @@
+"""The keys and value types that all jobs share, and their error messages."""
+
+import math
+import typing
+from datetime import date
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+)
+
+from lvjax.errors import InputError, suggest
+from lvjax.io import cells
+
+S = TypeVar("S", bound="Section")
+
+
+def _decimal(limit: float) -> BeforeValidator:
+    def parse(value: Any, info: ValidationInfo) -> float:
+        saved = bool(info.context and info.context["saved"])
+        return cells.scaled(cells.tidy(value), math.inf if saved else limit)
+
+    return BeforeValidator(parse)
+
+
+def _years(value: Any, info: ValidationInfo) -> float:
+    context = info.context or {}
+    return cells.years(cells.tidy(value), context.get("today"), order=context.get("order"))
+
+
+def _years_or_date(value: Any, info: ValidationInfo) -> float | date:
+    if (time := _years(value, info)) <= 0:
+        raise ValueError("it is not after today. Give a later one.")
+    return cells.calendar_date(cells.tidy(value), (info.context or {}).get("order")) or time
+
+
+def _day(value: Any, info: ValidationInfo) -> date:
+    day = cells.calendar_date(cells.tidy(value), (info.context or {}).get("order"))
+    if day is None or not 1800 < day.year < 3000:
+        raise ValueError(f"'{value}' is not a date. Write it like 2024-06-14.")
+    return day
+
+
+# The limits are where a number with no unit is more likely a percentage than a decimal.
+RATE_LIMIT, VOL_LIMIT, BOND_VOL_LIMIT = 0.3, 4.0, 1.0
+Rate = Annotated[float, Field(gt=-1, lt=10), _decimal(RATE_LIMIT)]
+Vol = Annotated[float, Field(ge=0, lt=20), _decimal(VOL_LIMIT)]
+Number = Annotated[float, BeforeValidator(lambda v: cells.number(cells.tidy(v), ticks=32)[0])]
+Positive = Annotated[Number, Field(gt=0)]
+NotNegative = Annotated[Number, Field(ge=0)]
+MeanReversion = Annotated[Number, Field(ge=-1, le=20)]
+Time = Annotated[float, Field(gt=0), BeforeValidator(_years)]
+Maturity = Annotated[float | date, BeforeValidator(_years_or_date)]
+Day = Annotated[date, BeforeValidator(_day)]
+Frequency = Literal[1, 2, 3, 4, 6, 12]
+QuoteColumn = Literal["vol", "normal_vol", "price", "forward_price", "bid"]
+
+
+class Section(BaseModel):
+    """A table of a job file."""
+
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, defer_build=True)
+
+
+class Files(Section):
+    """Settles what a table's own content leaves open."""
+
+    decimal: Literal[".", ","] | None = None
+    date_order: Literal["day-first", "month-first"] | None = None
+    encoding: str | None = None
+
+
+class CurveSection(Section):
+    """A flat `rate`, or a `file`. Par rates pay `frequency` times a year."""
+
+    rate: Rate | None = None
+    file: Any = None
+    frequency: Frequency = 1
+
+
+class BondSection(Section):
+    """A fixed-coupon bond."""
+
+    coupon: Annotated[Rate, Field(ge=0)]
+    maturity: Maturity
+    frequency: Frequency = 2
+
+
+class Settings(Section):
+    """Numerical choices. Each model reads those of the engines it uses; None is its default."""
+
+    paths: Annotated[int, Field(ge=32, le=1 << 28)] = 32768
+    steps: Annotated[int, Field(ge=8, le=10_000)] | None = None
+    nodes: Annotated[int, Field(ge=20, le=10_000)] | None = None
+    seed: Annotated[int, Field(ge=0, lt=1 << 27)] = 0
+    sampler: Literal["sobol", "antithetic"] = "sobol"
+    degree: Annotated[int, Field(ge=2, le=24)] = 12
+    precision: Literal["float64", "float32"] = "float64"
+    smoothing: NotNegative | None = None
+    smile_order: Annotated[int, Field(ge=0, le=20)] | None = None
+    optimizer: Literal["levenberg-marquardt", "lm", "lbfgs", "l-bfgs", "adam"] | None = None
+    max_iterations: Annotated[int, Field(ge=1, le=1_000_000)] | None = None
+
+
+class Job(Section):
+    """The keys of every job."""
+
+    model: str
+    variant: Literal["default", "published"] = "default"
+    valuation_date: Day | None = None
+    unit: Literal["decimal", "percent", "bp"] = "decimal"
+    files: Files = Field(default_factory=Files)
+    curve: CurveSection | None = None
+    settings: Settings = Field(default_factory=Settings)
+
+
+class QuotedJob(Job):
+    """A job that may have a table of quotes. `expiry` fills that column where it is empty."""
+
+    quotes: Any = None
+    quote_column: QuoteColumn | None = None
+    expiry: Time | None = None
+
+
+def validate(schema: type[S], raw: dict[str, Any], name: str, saved: bool) -> S:
+    """Check a job's keys, and report the first fault with its key and remedy."""
+    files = raw.get("files")
+    context = {"saved": saved, "order": files.get("date_order") if isinstance(files, dict) else None}
+    try:
+        dated = {"model": "", "valuation_date": raw.get("valuation_date")}
+        context["today"] = Job.model_validate(dated, context=context).valuation_date
+        return schema.model_validate(raw, context=context)
+    except ValidationError as failure:
+        # A misspelt key also shows as a missing one, and the misspelling is the better clue.
+        error = min(failure.errors(), key=lambda e: e["type"] != "extra_forbidden")
+    path = [part for part in error["loc"] if isinstance(part, str)]
+    if error["type"] == "extra_forbidden":
+        reason = f"it is unknown. {suggest(path[-1], _keys(schema, path[:-1]))}"
+    elif error["type"] == "missing":
+        reason = "it is missing. Add it."
+    elif error["type"] == "value_error":
+        reason = str(error["ctx"]["error"])
+    elif error["type"] == "model_type":
+        reason = f"it must be a table. Write it as [{'.'.join(path)}] with its keys below."
+    else:
+        wanted = error["msg"].replace("Input should be", "Make it")
+        reason = f"{str(error['input'])[:40]!r} is not allowed. {wanted}."
+    key = "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in error["loc"])[1:]
+    raise InputError(f"{name}, key {key}: {reason}")
+
+
+def _keys(schema: type[Section], path: list[str]) -> list[str]:
+    for part in path:
+        candidates = [schema.model_fields[part].annotation]
+        while not (isinstance(candidates[0], type) and issubclass(candidates[0], Section)):
+            candidates = [*typing.get_args(candidates[0]), *candidates[1:]]
+        schema = candidates[0]
+    return [field.alias or key for key, field in schema.model_fields.items()]

@@ -1,0 +1,68 @@
+"""Tables of trades."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lvjax.io.reader import EXERCISES, TYPES
+from lvjax.io.table import Conventions, Table
+from lvjax.market.products import PRODUCTS, Product
+from lvjax.numerics.arrays import Floats
+
+_NUMBERS = ("strike", "frequency", "lower", "upper", "rebate")
+_COLUMNS = ("id", "quantity", "product", "type", "expiry", "maturity", "exercise", "knock", *_NUMBERS)
+_TYPES = TYPES | {"payer": "payer", "receiver": "receiver", "cap": "call", "floor": "put"}
+_KNOCKS = {"in": "in", "out": "out", "knock-in": "in", "knock-out": "out", "ki": "in", "ko": "out"}
+
+
+class Trades(NamedTuple):
+    """A book. `places` say where each trade came from, for messages."""
+
+    ids: list[str]
+    quantities: Floats
+    products: list[Product]
+    places: list[str]
+    notes: list[str]
+
+
+def read_trades(source: Any, conventions: Conventions) -> Trades:
+    """A book from a file, a DataFrame, a dict of columns, a product or a list of products."""
+    listed = [source] if isinstance(source, Product) else source
+    if isinstance(listed, list | tuple) and all(isinstance(p, Product) for p in listed):
+        ids = [str(n) for n in range(len(listed))]
+        return Trades(ids, np.ones(len(ids)), list(listed), [f"Product {n}" for n in ids], [])
+    table = Table(source, "trades", _COLUMNS, conventions)
+    table.fill("product", "option")
+    names = table.words("product", {name: name for name in PRODUCTS})
+    terms: dict[str, Any] = {name: table.numbers(name, name == "strike", 32) for name in _NUMBERS}
+    terms |= {
+        "expiry": table.times("expiry"),
+        "maturity": table.times("maturity", required=False),
+        "type": table.words("type", _TYPES, required=True),
+        "exercise": table.words("exercise", EXERCISES),
+        "knock": table.words("knock", _KNOCKS),
+    }
+    products = [
+        _product(table, i, PRODUCTS[name], {key: column[i] for key, column in terms.items()})
+        for i, name in enumerate(names)
+    ]
+    labels = table.read("id", lambda c: f"{c:.15g}" if isinstance(c, float) else str(c), False)
+    ids = [(label or "").strip() or str(n) for n, label in enumerate(labels, 1)]
+    quantities = np.nan_to_num(table.numbers("quantity", required=False), nan=1.0)
+    places = [f"{table.name}, row {row} ({label})" for row, label in zip(table.rows, ids, strict=True)]
+    return Trades(ids, quantities, products, places, table.notes)
+
+
+def _product(table: Table, index: int, kind: type[Product], cells: dict[str, Any]) -> Product:
+    given = {key: cell for key, cell in cells.items() if cell is not None and cell == cell}
+    fields = dataclasses.fields(kind)
+    for field in fields:
+        if field.name not in given and field.default is dataclasses.MISSING:
+            raise table.fault(index, field.name, f"a {kind.name} needs it. Fill it in.")
+    if "knock" in given and not given.keys() & {"lower", "upper"}:
+        raise table.fault(index, "knock", "there is no barrier. Give lower or upper.")
+    names = {field.name for field in fields}
+    for name in sorted(given.keys() - names):
+        table.notes.append(f"{table.name}, row {table.rows[index]}: a {kind.name} does not use {name}.")
+    return kind(**{name: given[name] for name in names & given.keys()})

@@ -1,0 +1,1 @@
+"""Curves, bonds, futures, products, quotes and smiles."""

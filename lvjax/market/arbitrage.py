@@ -1,0 +1,61 @@
+"""Finds and names static arbitrage among option quotes."""
+
+import itertools
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lvjax.market.black import black_price
+from lvjax.market.quotes import OptionMarket, listed
+from lvjax.numerics.arrays import Floats
+
+_ROUNDING = 1e-9  # of the forward
+
+
+def find_arbitrage(market: OptionMarket) -> list[str]:
+    """A sentence for each negative vertical spread, and each expiry's butterflies and calendars."""
+    q = market.quotes
+    puts = np.asarray(black_price(market.forward, q.strike, q.expiry, np.nan_to_num(market.vol), -1))
+    slices = [_one_a_strike(market, expiry) for expiry in market.expiries]
+    found = [sentence for index in slices for sentence in _across_strikes(market, index, puts)]
+    k, variance = np.log(q.strike / market.forward), market.vol**2 * q.expiry
+    for early, late in itertools.pairwise(slices):
+        ceiling = np.interp(k[early], k[late], variance[late], left=np.inf, right=np.inf)
+        floor = np.interp(k[late], k[early], variance[early], left=0, right=0)
+        high, low = early[variance[early] > ceiling + 1e-12], late[variance[late] < floor - 1e-12]
+        if high.size or low.size:
+            strikes = np.unique(q.strike[np.r_[high, low]])
+            found.append(
+                f"the calendar spread from expiry {q.expiry[early[0]]:.4g} to "
+                f"{q.expiry[late[0]]:.4g} is negative at strike {listed(strikes)} "
+                f"(row {listed(q.rows[np.r_[high, low]])})"
+            )
+    return [f"Arbitrage in {q.source}: {sentence}." for sentence in found]
+
+
+def _one_a_strike(market: OptionMarket, expiry: float) -> NDArray[np.int_]:
+    """The quotes of one expiry in strike order; of a call and a put, the one out of the money."""
+    q = market.quotes
+    index = np.flatnonzero(market.used & (q.expiry == expiry))
+    index = index[np.argsort((market.sign * (market.forward - q.strike))[index], kind="stable")]
+    return index[np.unique(q.strike[index], return_index=True)[1]]
+
+
+def _across_strikes(market: OptionMarket, index: NDArray[np.int_], puts: Floats) -> list[str]:
+    strike, rows, put = market.quotes.strike[index], market.quotes.rows[index], puts[index]
+    place = f"at expiry {market.quotes.expiry[index[0]]:.4g}"
+    slack, gaps = _ROUNDING * market.forward[index[0]], np.diff(strike)
+    found = [
+        f"{place} the {strike[i + 1]:g} put (row {rows[i + 1]}) is cheaper than the {strike[i]:g}"
+        for i in np.flatnonzero(np.diff(put) < -slack)
+    ] + [
+        f"{place} the {strike[i]:g} call (row {rows[i]}) is cheaper than the {strike[i + 1]:g}"
+        for i in np.flatnonzero(np.diff(put) > gaps + slack)
+    ]
+    negative = 1 + np.flatnonzero(np.diff(np.diff(put) / gaps) * gaps[1:] < -slack)
+    if negative.size:
+        found.append(
+            f"{place} the butterfly is negative at strike {listed(strike[negative])} "
+            f"(row {listed(rows[negative])})"
+        )
+    return found

@@ -1,0 +1,89 @@
+"""Contracts, apart from any model or method."""
+
+import dataclasses
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+
+from lvjax.errors import InputError
+from lvjax.numerics.arrays import Real, is_concrete, pytree, static
+
+
+@pytree
+class Product:
+    """The terms that all options share. Times are years from today.
+
+    `lower` and `upper` are continuously monitored barriers in the strike's units. A knock-out
+    pays its `rebate` at the hit; a knock-in that never comes in pays it at expiry.
+    """
+
+    name: ClassVar[str]
+
+    type: str = static()
+    expiry: Real
+    strike: Real
+    _: dataclasses.KW_ONLY
+    exercise: str = static(default="european")
+    lower: Real | None = None
+    upper: Real | None = None
+    knock: str = static(default="out")
+    rebate: Real = 0.0
+
+    @property
+    def has_barrier(self) -> bool:
+        """Whether there is a lower or an upper barrier."""
+        return self.lower is not None or self.upper is not None
+
+    def check(self) -> None:
+        """Raise `InputError` for impossible terms. Values under a JAX trace cannot be checked."""
+        words = {"type": "call put", "exercise": "european american", "knock": "out in"}
+        for field, allowed in words.items():
+            if getattr(self, field) not in allowed.split():
+                choices = allowed.replace(" ", " or ")
+                raise InputError(f"{field} is '{getattr(self, field)}'. Use {choices}.")
+        given: dict[str, Any] = {k: v for k, v in vars(self).items() if k not in words}
+        if any(np.ndim(value) for value in given.values()):
+            raise InputError("A product's terms are single numbers. Pass a list, or use jax.vmap.")
+        terms = {k: float(v) for k, v in given.items() if v is not None and is_concrete(v)}
+        for field, value in terms.items():
+            if not math.isfinite(value) or value < 0:
+                raise InputError(f"{field} is {value:g}. Give a number that is not negative.")
+        if terms.get("lower", -math.inf) >= terms.get("upper", math.inf):
+            raise InputError("lower is not under upper. Swap the barriers, or drop one.")
+        if terms.get("maturity", math.inf) < terms.get("expiry", 0):
+            raise InputError("maturity is before expiry. Count both from today.")
+        if not self.has_barrier and (self.knock == "in" or terms.get("rebate")):
+            raise InputError("A knock-in or a rebate needs a barrier. Give lower or upper.")
+
+
+@pytree
+class Option(Product):
+    """An option on the model's spot or future, in its units."""
+
+    name: ClassVar[str] = "option"
+
+
+@pytree
+class BondOption(Product):
+    """An option on the model's coupon bond, per 100 face.
+
+    The strike is a clean price. Barriers watch the clean forward price for the option's expiry.
+    """
+
+    name: ClassVar[str] = "bond-option"
+
+
+@pytree
+class ZeroBondOption(Product):
+    """An option on the discount bond that pays 100 at `maturity`.
+
+    Barriers watch the bond's forward price for the option's expiry.
+    """
+
+    name: ClassVar[str] = "zero-bond-option"
+
+    maturity: Real
+
+
+PRODUCTS: dict[str, type[Product]] = {p.name: p for p in (Option, BondOption, ZeroBondOption)}

@@ -1,0 +1,181 @@
+"""Option quotes: as they were given, and turned into prices and volatilities."""
+
+import dataclasses
+from collections.abc import Iterable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from lvjax.errors import InputError
+from lvjax.market.black import bachelier_price, black_implied_vol, black_price
+from lvjax.numerics.arrays import Floats, Real
+
+Flags = NDArray[np.bool_]
+
+
+@dataclasses.dataclass(frozen=True)
+class Quotes:
+    """One entry a row of the file. `kind` names the column that `value` came from.
+
+    For the kind `bid` the value is the mid; elsewhere `bid` and `ask` are NaN. `sign` is +1 for
+    a call, -1 for a put and 0 where the row does not say.
+    """
+
+    source: str
+    rows: NDArray[np.int_]
+    expiry: Floats
+    strike: Floats
+    sign: Floats
+    kind: NDArray[np.str_]
+    value: Floats
+    bid: Floats
+    ask: Floats
+    american: Flags
+
+    @property
+    def in_vol(self) -> Flags:
+        """Which quotes are volatilities rather than prices."""
+        return np.isin(self.kind, ("vol", "normal_vol"))
+
+    def name(self, index: int) -> str:
+        """How a message refers to one quote."""
+        terms = f"expiry {self.expiry[index]:.4g}, strike {self.strike[index]:g}"
+        return f"row {self.rows[index]} ({terms})"
+
+
+@dataclasses.dataclass(frozen=True)
+class OptionMarket:
+    """Quotes as European options.
+
+    A price in the quotes' units is scale * (undiscounted Black price) + premium, where `premium`
+    is the value of early exercise. Quotes that are not `used` have a `vol` of NaN.
+    """
+
+    quotes: Quotes
+    forward: Floats
+    scale: Floats
+    sign: Floats
+    premium: Floats
+    price: Floats
+    vol: Floats
+    warnings: tuple[str, ...]
+
+    @property
+    def used(self) -> Flags:
+        """Which quotes the fit takes."""
+        return ~np.isnan(self.vol)
+
+    @property
+    def expiries(self) -> Floats:
+        """The distinct expiries of the quotes that are used."""
+        return np.unique(self.quotes.expiry[self.used])
+
+    @property
+    def quoted_vols(self) -> Floats:
+        """Each quote's volatility in its own convention; Black where a price was quoted."""
+        own = np.where(self.quotes.in_vol, self.quotes.value, self.vol)
+        return np.where(self.used, own, 0.0)
+
+    def price_at(self, vol: Real) -> Floats:
+        """Prices in the quotes' units at Black volatilities `vol`."""
+        q = self.quotes
+        value = black_price(self.forward, q.strike, q.expiry, vol, self.sign)
+        return self.scale * np.asarray(value) + self.premium
+
+    def vol_at(self, price: Floats) -> Floats:
+        """Black volatilities of prices in the quotes' units; NaN outside the price's bounds."""
+        return _vols(self.quotes, (price - self.premium) / self.scale, self.forward, self.sign)
+
+    def vega(self) -> Floats:
+        """d price / d vol of each quote; NaN where it is not used."""
+        deviation = self.vol * np.sqrt(self.quotes.expiry)
+        d1 = np.log(self.forward / self.quotes.strike) / deviation + deviation / 2
+        root = np.sqrt(self.quotes.expiry / (2 * np.pi))
+        return np.asarray(self.scale * self.forward * np.exp(-(d1**2) / 2) * root)
+
+    def by_expiry(self) -> tuple[NDArray[np.int_], Flags]:
+        """The used quotes' indices, one padded row an expiry in strike order, and which are real."""
+        order = np.argsort(self.quotes.strike, kind="stable")
+        groups = [order[(self.used & (self.quotes.expiry == t))[order]] for t in self.expiries]
+        width = -(-max(map(len, groups)) // 4) * 4
+        index = np.array([np.pad(group, (0, width - len(group)), "edge") for group in groups])
+        return index, np.arange(width) < np.array([len(group) for group in groups])[:, None]
+
+    def spread_weights(self) -> Floats:
+        """The median bid-ask spread over each quote's own, at most 3; 1 where there is none."""
+        spread = np.where(self.used, self.quotes.ask - self.quotes.bid, np.nan)
+        if not (spread > 0).any():
+            return np.ones(len(spread))
+        typical = np.median(spread[spread > 0])
+        return np.where(np.isnan(spread), 1.0, typical / np.fmax(spread, typical / 3))
+
+
+def black_vols(vols: Array, normal: Array | None, forward: Array, strike: Array, t: Array) -> Array:
+    """Differentiable Black volatilities from quoted ones, of which those flagged are normal."""
+    if normal is None:
+        return vols
+    sign = jnp.where(strike >= forward, 1.0, -1.0)
+    price = bachelier_price(forward, strike, t, jnp.where(normal, vols, 0.0), sign)
+    return jnp.where(normal, black_implied_vol(price, forward, strike, t, sign), vols)
+
+
+def as_european(
+    quotes: Quotes, forward: Floats, discount: Floats, premium: Floats | None = None
+) -> OptionMarket:
+    """Find each quote's price and Black volatility, setting aside those that have none."""
+    q, premium = quotes, np.zeros(len(forward)) if premium is None else premium
+    sign = np.where(q.sign == 0, np.where(q.strike >= forward, 1.0, -1.0), q.sign)
+    scale = np.where(q.kind == "forward_price", 1.0, discount)
+    value = (q.value - premium) / scale
+    for kind, formula in (("vol", black_price), ("normal_vol", bachelier_price)):
+        if (chosen := q.kind == kind).any():
+            priced = formula(forward, q.strike, q.expiry, np.where(chosen, q.value, 0.0), sign)
+            value = np.where(chosen, priced, value)
+    vol = q.value if (q.kind == "vol").all() else _vols(q, value, forward, sign)
+    vol = np.where(q.kind == "vol", q.value, vol)
+    price = np.where(q.in_vol, scale * value + premium, q.value)
+    floor = scale * np.maximum(sign * (forward - q.strike), 0) + premium
+    cap = scale * np.where(sign > 0, forward, q.strike) + premium
+    no_bid, warnings = q.bid == 0, []
+    for i in np.flatnonzero(~(vol > 0) & ~no_bid):
+        bound = f"is not above its intrinsic value of {floor[i]:.6g}"
+        if price[i] >= cap[i]:
+            bound = f"is not under its upper bound of {cap[i]:.6g}"
+        warnings.append(f"{q.source}, {q.name(i)} is set aside: its price {price[i]:.6g} {bound}.")
+    if no_bid.any():
+        warnings.append(f"{q.source}: rows {listed(q.rows[no_bid])} have no bid and are set aside.")
+    vol = np.where((vol > 0) & ~no_bid, vol, np.nan)
+    if np.isnan(vol).all():
+        raise InputError(
+            f"{warnings[0]} No usable quote is left. Check the underlying's price and the units."
+        )
+    return OptionMarket(q, forward, scale, sign, premium, price, vol, tuple(warnings))
+
+
+def parity_forward(quotes: Quotes, discount: Floats) -> float | None:
+    """K + (call - put) / discount, the median over the five pairs nearest the money."""
+    scale = np.where(quotes.kind == "forward_price", 1.0, discount)
+    sides: dict[tuple[float, float], dict[float, float]] = {}
+    for i in np.flatnonzero(~quotes.in_vol & (quotes.bid != 0)):
+        pair = sides.setdefault((quotes.expiry[i], quotes.strike[i]), {})
+        pair[quotes.sign[i]] = quotes.value[i] / scale[i]
+    gaps = [(p[1] - p[-1], strike) for (_, strike), p in sides.items() if len(p) == 2]
+    nearest = sorted(gaps, key=lambda gap: abs(gap[0]))[:5]
+    return float(np.median([gap + strike for gap, strike in nearest])) if nearest else None
+
+
+def listed(values: Iterable[float]) -> str:
+    """Numbers for a sentence: '1, 2 and 3'."""
+    *most, last = (f"{value:.10g}" for value in values)
+    return f"{', '.join(most)} and {last}" if most else last
+
+
+def _vols(quotes: Quotes, value: Floats, forward: Floats, sign: Floats) -> Floats:
+    floor = np.maximum(sign * (forward - quotes.strike), 0)
+    ceiling = np.minimum(forward, quotes.strike) * (1 - 1e-12)
+    possible = (value - floor >= -1e-12 * forward) & (value - floor < ceiling)
+    value = np.where(possible, np.maximum(value, floor), floor)
+    vol = black_implied_vol(value, forward, quotes.strike, quotes.expiry, sign)
+    return np.where(possible, vol, np.nan)

@@ -1,0 +1,1 @@
+"""Dynamics, as immutable pytrees of parameters."""

@@ -1,0 +1,162 @@
+"""Normal shocks for simulation, made on the device one chunk at a time.
+
+Paths fall into `REPLICATES` independent groups, each its own scramble of the Sobol points. The
+spread of the groups' means is the standard error: the usual formula over single paths does not
+hold for quasi-random points. A path's shocks depend only on the seed, its group and its number,
+never on the chunk size or the device.
+"""
+
+import dataclasses
+import functools
+from collections import deque
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.typing import NDArray
+
+from lvjax.errors import InputError
+from lvjax.numerics.arrays import Floats, padded_size, pytree, static
+from lvjax.numerics.runtime import free_device_bytes, platform
+
+REPLICATES = 16
+_BLOCK = 1 << 16
+_SOBOL_DIMENSIONS = 21201
+_MOST_STORED = 1 << 24
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampling:
+    """How much to simulate. `paths` rounds up to a power of two, or a multiple of 65,536."""
+
+    paths: int = 32768
+    steps: int = 64
+    seed: int = 0
+    sampler: str = "sobol"
+    precision: str = "float64"
+    degree: int = 12
+
+    @property
+    def total_paths(self) -> int:
+        """The number of paths that are in fact simulated."""
+        if self.paths <= _BLOCK:
+            return padded_size(self.paths, 2 * REPLICATES)
+        return -(-self.paths // _BLOCK) * _BLOCK
+
+
+@pytree
+class Draws:
+    """A recipe for `chunks` x `points` paths in each of the groups named by `replicates`."""
+
+    replicates: Array
+    stored: Array | None
+    sampling: Sampling = static()
+    steps: int = static()
+    factors: int = static()
+    points: int = static()
+    chunks: int = static()
+
+    def shocks(self, chunk: Array) -> Array:
+        """Independent standard normals, shaped (steps, factors, replicates * points)."""
+        if self.stored is not None:
+            return self.stored[chunk]
+        make = self._sobol if self.sampling.sampler == "sobol" else self._antithetic
+        keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(0), self.replicates)
+        numbers = chunk.astype(jnp.uint32) * self.points + jnp.arange(self.points, dtype=jnp.uint32)
+        return make(keys, numbers).astype(self.sampling.precision)
+
+    def kept(self) -> "Draws":
+        """The same draws held in memory, for a fit that reads them often, if they are small."""
+        if self.steps * self.factors * self.sampling.total_paths > _MOST_STORED:
+            return self
+        return dataclasses.replace(self, stored=lax.map(self.shocks, jnp.arange(self.chunks)))
+
+    def _sobol(self, keys: Array, numbers: Array) -> Array:
+        size = self.steps * self.factors
+        bits = max((self.points * self.chunks - 1).bit_length(), 1)
+        directions = _reverse_bits(jnp.asarray(_direction_numbers(size, bits)))
+        x = jnp.zeros((size, self.points), jnp.uint32)
+        for bit in range(bits):
+            x ^= directions[bit][:, None] * ((numbers >> bit) & 1)[None]
+        salt = jax.vmap(lambda key: jax.random.bits(key, (2, size), jnp.uint32), out_axes=2)(keys)
+        # Owen's nested scramble by a Laine-Karras hash: with the bits reversed, a product lets
+        # each digit depend on the more significant digits only.
+        x = x[:, None, :]
+        x = ((x ^ (x * 0x3D20ADEA)) + salt[0, :, :, None]) * (salt[1, :, :, None] | 1)
+        x ^= x * 0x05526C56
+        x ^= x * 0x53A22864
+        centred = (_reverse_bits(x).astype(float) + 0.5) * 2.0**-31 - 1.0
+        normals = lax.erf_inv(centred).astype(self.sampling.precision)
+        bridge = (2**0.5 * bridge_matrix(self.steps)).astype(self.sampling.precision)
+        mixed = jnp.matmul(bridge, normals.reshape(self.steps, -1), precision=lax.Precision.HIGHEST)
+        return mixed.reshape(self.steps, self.factors, -1)
+
+    def _antithetic(self, keys: Array, numbers: Array) -> Array:
+        def pair(key: Array, number: Array) -> Array:
+            z = jax.random.normal(jax.random.fold_in(key, number), (self.steps, self.factors))
+            return jnp.stack([z, -z], axis=-1)
+
+        pairs = jax.vmap(jax.vmap(pair, (None, 0), 2), (0, None), 2)(keys, numbers[::2])
+        return pairs.reshape(self.steps, self.factors, -1)
+
+
+def replicate_numbers(seed: int, fresh: bool = False) -> NDArray[np.uint32]:
+    """The numbers that name a seed's groups of paths; `fresh` gives a second, independent set."""
+    return ((2 * seed + fresh) * REPLICATES + np.arange(REPLICATES)).astype(np.uint32)
+
+
+def make_draws(
+    sampling: Sampling, replicates: Array, *, steps: int, factors: int, width: int
+) -> Draws:
+    """Draws in chunks that suit the device, for a state of `width` numbers a path."""
+    if sampling.sampler == "sobol" and steps * factors > _SOBOL_DIMENSIONS:
+        raise InputError(
+            f"{steps} steps of {factors} shocks exceed Sobol's {_SOBOL_DIMENSIONS} dimensions. "
+            'Lower settings.steps, or set settings.sampler = "antithetic".'
+        )
+    # On a CPU the state should stay in cache; on a GPU a chunk should fill the card, with room
+    # for the copy of the state that reverse mode keeps at each step.
+    room = 1 << 18 if platform() == "cpu" else free_device_bytes() // (64 * steps)
+    paths = min(room // width, 16 * room // (steps * factors))
+    per_group = sampling.total_paths // REPLICATES
+    fitting = 1 << max((paths // REPLICATES).bit_length() - 1, 1)
+    points = min(fitting, per_group & -per_group)
+    return Draws(replicates, None, sampling, steps, factors, points, per_group // points)
+
+
+@functools.cache
+def bridge_matrix(steps: int) -> Floats:
+    """The orthogonal map from normals, most important first, to a path's equal-time increments."""
+    path = np.zeros((steps + 1, steps))
+    path[steps, 0] = steps**0.5
+    spans, used = deque([(0, steps)]), 1
+    while spans:
+        left, right = spans.popleft()
+        if right - left > 1:
+            middle = (left + right) // 2
+            share = (middle - left) / (right - left)
+            path[middle] = (1 - share) * path[left] + share * path[right]
+            path[middle, used] = (share * (right - middle)) ** 0.5
+            used += 1
+            spans += [(left, middle), (middle, right)]
+    return np.diff(path, axis=0)
+
+
+@functools.cache
+def _direction_numbers(size: int, bits: int) -> NDArray[np.uint32]:
+    from scipy.stats import qmc
+
+    # In SciPy's Gray-code order, point 2^(b+1) - 1 is direction number b itself.
+    engine = qmc.Sobol(size, scramble=False, bits=32)
+    rows = []
+    for bit in range(bits):
+        engine.fast_forward((2 << bit) - 1 - engine.num_generated)
+        rows.append(engine.random(1)[0])
+    return (np.array(rows) * 2.0**32).astype(np.uint32)
+
+
+def _reverse_bits(x: Array) -> Array:
+    for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
+        x = ((x >> shift) & mask) | ((x & mask) << shift)
+    return (x >> 16) | (x << 16)

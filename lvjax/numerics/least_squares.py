@@ -1,0 +1,138 @@
+"""The one least-squares driver, and the derivative of its optimum."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from lvjax.numerics.levenberg import damped_solve, levenberg_marquardt
+
+Residuals = Callable[[Array, Any], Array]
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """An optax optimiser, and whether to run it in coordinates whitened at the start."""
+
+    optimizer: Any
+    whiten: bool
+    iterations: int
+
+
+@functools.cache
+def method_for(optimizer: Any) -> Method:
+    """The method for `levenberg-marquardt`, `lbfgs`, `adam` or any optax transformation."""
+    if optimizer == "levenberg-marquardt":
+        return Method(levenberg_marquardt(), whiten=False, iterations=200)
+    if optimizer == "lbfgs":
+        return Method(optax.lbfgs(memory_size=30), whiten=True, iterations=1000)
+    if optimizer == "adam":
+        optimizer = optax.adam(optax.exponential_decay(0.05, 1000, 0.1), b1=0.8, b2=0.99)
+    return Method(optax.with_extra_args_support(optimizer), whiten=True, iterations=3000)
+
+
+class Search(NamedTuple):
+    """A minimisation under way. `best`, `value` and `curvature` are of the best point so far."""
+
+    best: Array
+    value: Array
+    curvature: Array
+    converged: Array
+    iterations: Array
+    origin: Array  # parameters = origin + basis @ position
+    basis: Array
+    unit: Array  # the optimiser sees the objective divided by this
+    position: Array
+    optimizer_state: Any
+
+
+def begin(start: Array, method: Method) -> Search:
+    """A search that has not yet evaluated anything."""
+    zeros, eye, one = jnp.zeros_like(start), jnp.eye(start.size), jnp.ones((), start.dtype)
+    flags = jnp.zeros((), bool), jnp.zeros((), int)
+    return Search(start, one * jnp.inf, eye, *flags, start, eye, one, zeros,
+                  method.optimizer.init(zeros))  # fmt: skip
+
+
+def advance(
+    residuals: Residuals, data: Any, search: Search, method: Method, until: Array | int,
+    resolution: Array | float,
+) -> Search:  # fmt: skip
+    """Minimise |residuals(x, data)|^2 / 2 until it converges or has made `until` iterations.
+
+    It has converged when a Gauss-Newton step would move the residuals by less than `resolution`
+    plus 1e-4 of their length. The test is the same for every optimiser.
+    """
+
+    def twice(x: Array) -> tuple[Array, Array]:
+        errors = residuals(x, data)
+        return errors, errors
+
+    def step(s: Search) -> Search:
+        point = s.origin + s.basis @ s.position
+        jacobian, errors = jax.jacfwd(twice, has_aux=True)(point)
+        value, gradient = 0.5 * errors @ errors, errors @ jacobian
+        curvature = jacobian.T @ jacobian
+        value = jnp.where(jnp.isfinite(value + curvature.sum()), value, jnp.inf)
+        gainable = gradient @ damped_solve(curvature, gradient, 1e-12)
+        converged = (gainable <= resolution**2 + 2e-8 * value) & (value <= 1.001 * s.value)
+        converged &= jnp.isfinite(value)
+        keep = converged | (value < s.value)
+        basis, unit = s.basis, s.unit
+        if method.whiten:
+            first = s.iterations == 0
+            unit = jnp.where(first, gainable + 1e-300, unit)
+            basis = jnp.where(first, _whitening(curvature) * jnp.sqrt(unit), basis)
+
+        def value_at(position: Array) -> Array:
+            return 0.5 * jnp.sum(residuals(s.origin + basis @ position, data) ** 2) / unit
+
+        slope = gradient @ basis / unit
+        move, state = method.optimizer.update(
+            slope, s.optimizer_state, s.position, value=value / unit, grad=slope,
+            value_fn=value_at, curvature=curvature,
+        )  # fmt: skip
+        best = (
+            jnp.where(keep, new, old)
+            for new, old in zip((point, value, curvature), s[:3], strict=True)
+        )
+        return Search._make(
+            (*best, converged, s.iterations + 1, s.origin, basis, unit, s.position + move, state)
+        )
+
+    return lax.while_loop(lambda s: ~s.converged & (s.iterations < until), step, search)
+
+
+def _whitening(curvature: Array) -> Array:
+    """B with B'CB near the identity: gradient methods crawl on the raw, ill-conditioned fits."""
+    eye = jnp.eye(len(curvature))
+    factor = jnp.linalg.cholesky(curvature + (1e-6 * jnp.diagonal(curvature).mean() + 1e-290) * eye)
+    return solve_triangular(factor.T, eye)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def at_optimum(residuals: Residuals, optimum: Array, data: Any) -> Array:
+    """`optimum`, as a differentiable function of the `data` for which it was found.
+
+    The gradient g of the objective is zero there, so d(optimum) = -H^-1 (dg/d data) d(data). H is
+    the full Hessian: J'J alone is wrong wherever the fit leaves residuals.
+    """
+    return optimum
+
+
+@at_optimum.defjvp
+def _optimum_tangent(
+    residuals: Residuals, primals: tuple[Array, Any], tangents: tuple[Array, Any]
+) -> tuple[Array, Array]:
+    optimum, data = at_optimum(residuals, *primals), primals[1]
+    gradient = jax.grad(lambda x, given: 0.5 * jnp.sum(residuals(x, given) ** 2))
+    hessian = jax.jacfwd(gradient)(optimum, data)
+    push = jax.jvp(lambda given: gradient(optimum, given), (data,), (tangents[1],))[1]
+    ridge = 1e-13 * jnp.abs(jnp.diagonal(hessian)).max() + 1e-290
+    return optimum, -jnp.linalg.inv(hessian + ridge * jnp.eye(optimum.size)) @ push

@@ -1,0 +1,57 @@
+"""Levenberg-Marquardt as an optax transformation."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.scipy.linalg import cho_factor, cho_solve
+
+
+class _State(NamedTuple):
+    point: Array  # the best so far, with its value, gradient and curvature
+    value: Array
+    gradient: Array
+    curvature: Array
+    damping: Array
+    promised: Array  # the fall in value that the last step's model predicted
+
+
+def damped_solve(curvature: Array, gradient: Array, damping: Array | float) -> Array:
+    """Solve (C + damping * D) x = g, where D is the diagonal of C kept away from zero."""
+    diagonal = jnp.diagonal(curvature)
+    scale = diagonal + 1e-3 * diagonal.mean() + 1e-290
+    return cho_solve(cho_factor(curvature + jnp.diag(damping * scale)), gradient)
+
+
+def levenberg_marquardt(damping: float = 1e-6, longest_step: float = 1.5) -> Any:
+    """Minimise |r|^2 / 2 by steps of -(J'J + damping * diag(J'J))^-1 J'r.
+
+    `update` takes the extra arguments `value` and `curvature` (J'J). A step is judged by the next
+    call: if the value did not fall, that call returns to the best point and tries a shorter step.
+    Each iteration therefore costs one Jacobian and nothing more. No parameter moves by more than
+    `longest_step` at once.
+    """
+
+    def init(params: Array) -> _State:
+        zero = jnp.zeros((), params.dtype)
+        flat = jnp.zeros_like(params)
+        return _State(params, zero + jnp.inf, flat, jnp.diag(flat), zero + damping, zero + 1)
+
+    def update(
+        updates: Array, state: _State, params: Array, *, value: Array, curvature: Array, **_: Any
+    ) -> tuple[Array, _State]:
+        better = value < state.value
+        gain = jnp.minimum((state.value - value) / state.promised, 1.0)
+        easing = jnp.maximum(0.1, 1 - (2 * gain - 1) ** 3)
+        weight = jnp.clip(state.damping * jnp.where(better, easing, 10.0), 1e-13, 1e12)
+        point, value, gradient, curvature = (
+            jnp.where(better, new, old)
+            for new, old in zip((params, value, updates, curvature), state[:4], strict=True)
+        )
+        step = -damped_solve(curvature, gradient, weight)
+        step *= jnp.minimum(1.0, longest_step / (jnp.abs(step).max() + 1e-300))
+        promised = -step @ gradient - 0.5 * step @ curvature @ step + 1e-300
+        return point + step - params, _State(point, value, gradient, curvature, weight, promised)
+
+    return optax.GradientTransformationExtraArgs(init, update)

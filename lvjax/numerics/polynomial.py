@@ -1,0 +1,68 @@
+"""Smooth functions as clamped polynomials, which evaluate with no search and no gather."""
+
+import functools
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial import chebyshev
+
+from lvjax.numerics.arrays import Floats, pytree
+
+
+@pytree
+class Polynomial:
+    """sum_n coefficients[n] u^n, where u = clamp(scale * x + offset, -1, 1).
+
+    The fields may carry a leading axis, one polynomial a time step, for `lax.scan` to slice.
+    """
+
+    scale: Array
+    offset: Array
+    coefficients: Array
+
+    def __call__(self, x: Array) -> Array:
+        return _evaluate(self.coefficients, self._argument(x))
+
+    def slope(self, x: Array) -> Array:
+        """The derivative in x; zero where the argument is clamped."""
+        u = self._argument(x)
+        powers = np.arange(1, self.coefficients.shape[0], dtype=self.coefficients.dtype)
+        return jnp.where(u * u < 1, _evaluate(self.coefficients[1:] * powers * self.scale, u), 0)
+
+    def _argument(self, x: Array) -> Array:
+        one = jnp.ones((), x.dtype)
+        return lax.clamp(-one, x * self.scale + self.offset, one)
+
+
+def approximate(
+    function: Callable[[Array], Array], low: Array, high: Array, degree: int
+) -> Polynomial:
+    """Truncated Chebyshev series, one for each pair of bounds. `function` maps rows of points."""
+    nodes, projection = _projection(degree)
+    middle, half = 0.5 * (high + low), 0.5 * (high - low)
+    values = function(middle[:, None] + half[:, None] * nodes[None])
+    # Taking the level out first keeps a constant exact despite the large monomial weights.
+    level = values.mean(axis=1)
+    shape = jnp.matmul(values - level[:, None], projection, precision=lax.Precision.HIGHEST)
+    return Polynomial(1 / half, -middle / half, shape.at[:, 0].add(level))
+
+
+def _evaluate(coefficients: Array, u: Array) -> Array:
+    # Horner's rule on the even and odd powers apart halves the chain of dependent operations.
+    square = u * u
+    even, odd = (
+        functools.reduce(lambda total, n: total * square + coefficients[n], rest, coefficients[top])
+        for top, *rest in (range(first, len(coefficients), 2)[::-1] for first in (0, 1))
+    )
+    return even + odd * u
+
+
+@functools.cache
+def _projection(degree: int) -> tuple[Floats, Floats]:
+    nodes = chebyshev.chebpts1(4 * degree)
+    to_monomials = np.zeros((degree + 1, degree + 1))
+    for n in range(degree + 1):
+        to_monomials[n, : n + 1] = chebyshev.cheb2poly(np.eye(n + 1)[n])
+    return nodes, np.linalg.pinv(chebyshev.chebvander(nodes, degree)).T @ to_monomials

@@ -1,0 +1,1 @@
+"""Product plus model to price: picks the engine and batches a book."""

@@ -1,0 +1,118 @@
+"""Products stacked into arrays, and the batches in which a book is priced."""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from lvjax.errors import InputError
+from lvjax.market.products import Product
+from lvjax.numerics.arrays import is_concrete, padded_size, pytree, static
+
+
+class TradeError(InputError):
+    """A product that cannot be priced, with its place in the book."""
+
+    def __init__(self, row: int, reason: str) -> None:
+        super().__init__(f"Product {row}: {reason}")
+        self.row, self.reason = row, reason
+
+
+@pytree
+class Contracts:
+    """Products of one kind, an array entry each. Terms that a product lacks are zero."""
+
+    sign: Array
+    expiry: Array
+    strike: Array
+    maturity: Array
+    frequency: Array
+    lower: Array
+    upper: Array
+    rebate: Array
+    has_lower: Array
+    has_upper: Array
+    knock_in: Array
+    product: str = static()
+    barrier: bool = static()
+    american: bool = static()
+
+
+# kernel(model, contracts, replicates) gives today's values, shaped (replicates, contracts).
+Kernel = Callable[[Any, Contracts, Any], Array]
+# An engine with no sampling error has one replicate.
+EXACT = np.zeros(1, np.uint32)
+
+
+class Batch(NamedTuple):
+    """One call of a kernel. `contracts` holds the book's `rows`, and then padding."""
+
+    rows: list[int]
+    contracts: Contracts
+    kernel: Kernel
+    replicates: NDArray[np.uint32]
+
+
+def stack(products: Sequence[Product], least: int = 1) -> Contracts:
+    """Stack products of one kind, repeating the last up to a size that is compiled often."""
+    padded = [*products, *[products[-1]] * (padded_size(len(products), least) - len(products))]
+
+    def column(name: str) -> Any:
+        values = [0.0 if (v := getattr(p, name, None)) is None else v for p in padded]
+        return (np if is_concrete(values) else jnp).array(values, float)
+
+    def flags(test: Callable[[Product], bool]) -> Any:
+        return np.array([test(p) for p in padded])
+
+    first = products[0]
+    return Contracts(
+        sign=2.0 * flags(lambda p: p.type in ("call", "payer")) - 1,
+        expiry=column("expiry"),
+        strike=column("strike"),
+        maturity=column("maturity"),
+        frequency=column("frequency"),
+        lower=column("lower"),
+        upper=column("upper"),
+        rebate=column("rebate"),
+        has_lower=flags(lambda p: p.lower is not None),
+        has_upper=flags(lambda p: p.upper is not None),
+        knock_in=flags(lambda p: p.knock == "in"),
+        product=first.name,
+        barrier=first.has_barrier,
+        american=first.exercise == "american",
+    )
+
+
+def groups(
+    products: Sequence[Product], key: Callable[[Any], Hashable], most: int
+) -> Iterator[tuple[list[int], list[Product]]]:
+    """The rows and products that share a kind and a `key`, at most `most` at a time."""
+    found: dict[Hashable, list[int]] = {}
+    for row, p in enumerate(products):
+        found.setdefault((p.name, p.has_barrier, p.exercise, key(p)), []).append(row)
+    for rows in found.values():
+        for start in range(0, len(rows), most):
+            part = rows[start : start + most]
+            yield part, [products[row] for row in part]
+
+
+def known(value: Any) -> float | None:
+    """A number, or None while it is being traced."""
+    return float(value) if value is not None and is_concrete(value) else None
+
+
+def same(value: Any) -> Hashable:
+    """A key that is equal for equal numbers, and for one traced value."""
+    return ("traced", id(value)) if not is_concrete(value) else known(value)
+
+
+def require_products(products: Sequence[Product], model: str, names: Sequence[str]) -> None:
+    """Refuse the first product that this model does not price."""
+    for row, product in enumerate(products):
+        if product.name not in names:
+            raise TradeError(
+                row, f"{model} does not price a {product.name}. Use {' or '.join(names)}."
+            )

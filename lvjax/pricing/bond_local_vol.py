@@ -1,0 +1,130 @@
+"""Options on the future, the coupon bond and discount bonds, under `BondLocalVol`."""
+
+from collections.abc import Iterator, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lvjax.engines.monte_carlo import Barriers, option_values
+from lvjax.market.bond import SAME_TIME
+from lvjax.market.products import Product
+from lvjax.models.bond_local_vol import BondLocalVol, Underlying
+from lvjax.models.xi import GivenXi
+from lvjax.numerics.arrays import Real
+from lvjax.numerics.draws import Draws, make_draws, replicate_numbers
+from lvjax.numerics.runtime import kernel
+from lvjax.pricing.batch import (
+    Batch,
+    Contracts,
+    TradeError,
+    groups,
+    known,
+    require_products,
+    same,
+    stack,
+)
+from lvjax.pricing.coverage import extrapolation
+
+# Where a barrier is missing, one stands this far from the forward in logs, out of all reach.
+_FAR = 12.0
+
+
+def plan(model: BondLocalVol, products: Sequence[Product]) -> Iterator[Batch]:
+    """One simulation for each underlying and expiry."""
+    require_products(products, "bond-local-vol", ("option", "bond-option", "zero-bond-option"))
+    for row, product in enumerate(products):
+        if reason := _refusal(model, product):
+            raise TradeError(row, reason)
+    replicates = replicate_numbers(model.sampling.seed)
+    for rows, part in groups(
+        products, lambda p: (same(p.expiry), same(getattr(p, "maturity", None))), 64
+    ):
+        yield Batch(rows, stack(part, 1 if part[0].has_barrier else 16), values, replicates)
+
+
+def _refusal(model: BondLocalVol, product: Product) -> str | None:
+    if product.exercise == "american":
+        return "American exercise is not priced by this model. Leave exercise empty."
+    expiry, matures = known(product.expiry), known(model.bond.schedule[-1])
+    if expiry is None or product.name == "zero-bond-option":
+        return None
+    if matures is not None and expiry >= matures - SAME_TIME:
+        return f"expiry {expiry:g} is not before the bond's maturity, {matures:g}. Shorten it."
+    delivery = known(model.future.delivery) if model.future else None
+    if product.name == "option" and delivery is not None and expiry > delivery + SAME_TIME:
+        return f"expiry {expiry:g} is after the future's delivery, {delivery:g}. Use a bond-option."
+    return None
+
+
+def draws_for(model: BondLocalVol, replicates: Array, bonds: int, options: int) -> Draws:
+    """The shocks that `values` uses for a basket of this many bonds."""
+    factors = 1 if model.shares_one_shock else bonds
+    steps, width = model.sampling.steps - 1, max(bonds, options)
+    return make_draws(model.sampling, replicates, steps=steps, factors=factors, width=width)
+
+
+def discount_factor(model: BondLocalVol, product: str, time: Real) -> Array:
+    """The value now of a premium or rebate due at `time`; 1 under futures-style margining."""
+    if product == "option" and model.future is not None and model.future.margined:
+        return jnp.ones_like(time, float)
+    return model.curve.discount(time) / model.curve.discount(model.now)
+
+
+@kernel()
+def values(model: BondLocalVol, contracts: Contracts, replicates: Array) -> Array:
+    """Today's values of options that share an expiry and an underlying."""
+    expiry = contracts.expiry[0]
+    underlying = model.underlying(contracts.product, expiry, contracts.maturity[0])
+    barriers = _barriers(model, underlying, contracts) if contracts.barrier else None
+    draws = draws_for(model, replicates, len(underlying.times), len(contracts.strike))
+    strikes = contracts.strike * underlying.factor + underlying.accrued
+    basket = model.basket(underlying, expiry)
+    forwards = option_values(basket, strikes, contracts.sign, draws, barriers)
+    return forwards * discount_factor(model, contracts.product, expiry) / underlying.factor
+
+
+def _barriers(model: BondLocalVol, underlying: Underlying, contracts: Contracts) -> Barriers:
+    c, steps = contracts, model.sampling.steps
+    centre = jnp.log(underlying.level)
+
+    def log_level(barrier: Array, given: Array, side: float) -> Array:
+        dirty = jnp.maximum(barrier * underlying.factor + underlying.accrued, 1e-9)
+        level = jnp.clip(jnp.log(dirty), centre - _FAR + 1, centre + _FAR - 1)
+        return jnp.tile(jnp.where(given, level, centre + side * _FAR), (steps + 1, 1))
+
+    # A hit is dated at the middle of its step.
+    hits = model.now + (c.expiry[0] - model.now) * np.maximum(np.arange(steps + 1) - 0.5, 0) / steps
+    carry = discount_factor(model, c.product, hits) / discount_factor(model, c.product, c.expiry[0])
+    rebate = c.rebate * underlying.factor
+    return Barriers(
+        log_level(c.lower, c.has_lower, -1.0),
+        log_level(c.upper, c.has_upper, 1.0),
+        carry[:, None] * jnp.where(c.knock_in, 0.0, rebate)[None],
+        jnp.where(c.knock_in, rebate, 0.0),
+        c.knock_in,
+    )
+
+
+def cautions(model: BondLocalVol, batch: Batch) -> Iterator[str | None]:
+    """For each product of the batch, why its price is extrapolated, if it is."""
+    if isinstance(model.xi, GivenXi):
+        return
+    smiles = jax.device_get(model.xi.smiles)
+    deviations = np.exp(smiles.coefficients[:, 0]) * np.sqrt(smiles.expiries)
+    moneyness = np.asarray(_bond_moneyness(model, batch.contracts))
+    for expiry, k in zip(np.asarray(batch.contracts.expiry), moneyness, strict=True):
+        yield extrapolation(expiry, k, smiles.expiries, smiles.edges, deviations)
+
+
+@jax.jit
+def _bond_moneyness(model: BondLocalVol, contracts: Contracts) -> Array:
+    """Each strike's log moneyness, restated as the move of the coupon bond that reaches it."""
+    expiry = contracts.expiry[0]
+    own = model.underlying(contracts.product, expiry, contracts.maturity[0])
+    moneyness = jnp.log(contracts.strike / own.forward)
+    if contracts.product != "zero-bond-option":
+        return moneyness
+    bond = model.underlying("bond-option", expiry)
+    return moneyness * model.exposure(bond, model.base_loadings(bond))[0] / model.base_loadings(own)

@@ -1,0 +1,120 @@
+"""Charts of a fit and of its risk. They use no global pyplot state and need no screen."""
+
+import io
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from lvjax.models.bond_local_vol import BondLocalVol
+from lvjax.report.rows import Rows
+
+
+class Chart(Figure):
+    """A figure that a notebook shows without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png", dpi=100)
+        return image.getvalue()
+
+
+def fit_chart(model: Any, quotes: Rows) -> Chart:
+    """The smiles and the errors, if there are quotes, and then the model's own panels."""
+    panels: list[Callable[[Axes, Any, Rows], None]] = [_smiles, _errors] if quotes else []
+    panels += _MODEL_PANELS.get(type(model), [])
+    rows = max((len(panels) + 1) // 2, 1)
+    chart = Chart(figsize=(12, 4.2 * rows), layout="constrained")
+    for place, panel in enumerate(panels, 1):
+        panel(chart.add_subplot(rows, 2, place), model, quotes)
+    return chart
+
+
+def vega_chart(quotes: Rows, quote_vega: Any) -> Chart:
+    """A book's risk to each quote, per volatility point, in buckets of expiry and strike."""
+    chart = Chart(figsize=(12, 4.5), layout="constrained")
+    axes, vegas, place, ticks = chart.add_subplot(), np.asarray(quote_vega) / 100, 0, []
+    for label, colour, index in _series(quotes):
+        axes.bar(place + np.arange(len(index)), vegas[index], color=colour, label=label)
+        ticks += [(place + n, f"{quotes[i]['strike']:.5g}") for n, i in enumerate(index)]
+        place += len(index) + 1
+    ticks = ticks[:: len(ticks) // 50 + 1]
+    axes.set_xticks([at for at, _ in ticks], [text for _, text in ticks], rotation=90, fontsize=8)
+    axes.axhline(0, color="black", linewidth=0.6)
+    axes.set(title="Risk to each quote", xlabel="strike", ylabel="value per 0.01 of volatility")
+    _legend(axes)
+    return chart
+
+
+def _series(quotes: Rows) -> list[tuple[str, Any, Any]]:
+    """A label, a colour and the rows in strike order, for each expiry and underlying."""
+    names = [name for name in ("observed", "expiry", "maturity") if name in quotes.names]
+    keys = np.array([quotes[name] for name in names]).T
+    varying = [n for n in range(len(names)) if np.ptp(keys[:, n])] or [names.index("expiry")]
+    distinct, order, series = np.unique(keys, axis=0), np.argsort(quotes["strike"]), []
+    for n, key in enumerate(distinct):
+        label = ", ".join(f"{names[i]} {key[i]:.3g}" for i in varying)
+        colour = colormaps["viridis"](0.85 * n / max(len(distinct) - 1, 1))
+        series.append((label, colour, order[(keys[order] == key).all(axis=1)]))
+    return series
+
+
+def _legend(axes: Axes) -> None:
+    count = len(axes.get_legend_handles_labels()[0])
+    if count <= 20:
+        axes.legend(fontsize=7 if count > 6 else 9, ncols=1 + count // 8, frameon=False)
+
+
+def _smiles(axes: Axes, model: Any, quotes: Rows) -> None:
+    strike, market, fitted = (quotes[name] for name in ("strike", "market_vol", "fitted_vol"))
+    for label, colour, index in _series(quotes):
+        index = index[~np.isnan(market[index])]
+        axes.plot(strike[index], 100 * market[index], "o", color=colour, markersize=3.5)
+        axes.plot(strike[index], 100 * fitted[index], color=colour, label=label)
+    axes.set(title="Smiles: quotes (dots) and model", xlabel="strike", ylabel="volatility, %")
+    _legend(axes)
+
+
+def _errors(axes: Axes, model: Any, quotes: Rows) -> None:
+    strike, market = quotes["strike"], quotes["market"]
+    spreads = "bid" in quotes.names
+    for _, colour, index in _series(quotes):
+        if spreads:
+            low, high = ((quotes[side] - market)[index] for side in ("bid", "ask"))
+            axes.vlines(strike[index], low, high, color=colour, alpha=0.25, linewidth=4)
+        axes.plot(strike[index], (quotes["fitted"] - market)[index], ".", color=colour)
+    axes.axhline(0, color="black", linewidth=0.6)
+    title = "Price errors" + (" (bars: bid to ask)" if spreads else "")
+    axes.set(title=title, xlabel="strike", ylabel="model - market")
+
+
+def _surface(axes: Axes, levels: Any, times: Any, vols: Any, title: str, level: str) -> None:
+    mesh = axes.pcolormesh(levels, times, 100 * np.asarray(vols), cmap="magma", shading="auto")
+    axes.figure.colorbar(mesh, ax=axes, label="%")
+    axes.set(title=title, xlabel=level, ylabel="years")
+
+
+def _bond_surface(axes: Axes, model: BondLocalVol, quotes: Rows) -> None:
+    expiry = float(quotes["expiry"].max() if quotes else min(1.0, model.bond.schedule[-1] / 2))
+    moves = np.log(quotes["strike"] / np.median(quotes["strike"])) if quotes else np.array([0.08])
+    reach = max(1.4 * np.abs(moves).max(), 0.01)
+    x, times = np.linspace(-reach, reach, 81), np.linspace(0, expiry, 42)[1:-1]
+    maturity = float(model.bond.schedule[-1])
+    vols = jax.jit(BondLocalVol.local_vol)(model, times[:, None], np.exp(x)[None], expiry, maturity)
+    title = f"Local volatility of the {maturity:.3g}-year discount bond"
+    _surface(axes, 100 * np.exp(x), times, vols, title, "forward price, % of today's")
+
+
+def _alphas(axes: Axes, model: BondLocalVol, quotes: Rows) -> None:
+    axes.plot(model.bond.payment_times, model.alphas, "o-", color=colormaps["viridis"](0.3))
+    top = 1.15 * float(np.max(model.alphas))
+    axes.set(title="Alphas", xlabel="maturity of the discount bond, years", ylim=(0, top))
+
+
+_MODEL_PANELS: dict[type, list[Callable[[Axes, Any, Rows], None]]] = {
+    BondLocalVol: [_bond_surface, _alphas],
+}

@@ -1,0 +1,1 @@
+"""Greeks, and sensitivities to quotes through a fit."""

@@ -1,0 +1,139 @@
+"""Greeks of any product on any model, and their pull-back through the fit to the quotes.
+
+A model needs no code here. Its pricer is differentiated in every field of the model, and the
+model, as `Problem.model_at` builds it, is differentiated in the market.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from lvjax.calibration.problem import Market
+from lvjax.models.base import Model
+from lvjax.numerics.arrays import Floats, padded_size
+from lvjax.numerics.runtime import kernel
+from lvjax.pricing.batch import Batch, Contracts, Kernel
+from lvjax.pricing.book import Estimate, Progress, book_order, estimate, require_finite
+
+SCALAR_GREEKS = ("delta", "gamma", "vega", "rho", "theta")
+# Trades whose reverse passes run side by side. Each keeps its own copy of the time loop.
+_SIDE_BY_SIDE = 16
+
+
+@kernel("price")
+def _derivatives(price: Kernel, model: Model, contracts: Contracts, replicates: Array) -> Array:
+    """The gradient in the flattened model, then gamma; shaped (replicates, contracts, fields + 1)."""
+    flat, rebuild = ravel_pytree(model)
+
+    def one(contract: Contracts, replicate: Array) -> Array:
+        def value(moved: Model) -> Array:
+            return price(moved, jax.tree.map(lambda x: x[None], contract), replicate[None])[0, 0]
+
+        def delta(shift: Array) -> Any:
+            return jax.jvp(lambda s: value(model.replace(level_shift=s)), (shift,), (1.0,))[1]
+
+        gamma = jax.jvp(delta, (jnp.asarray(model.level_shift, float),), (1.0,))[1]
+        return jnp.append(jax.grad(lambda x: value(rebuild(x)))(flat), gamma)
+
+    together: Array = lax.map(lambda r: jax.vmap(one, (0, None))(contracts, r), replicates)
+    return together
+
+
+def _batch_derivatives(model: Model, batch: Batch, advance: Callable[[int], None]) -> Floats:
+    count = len(batch.rows)
+    size = 1 if len(batch.replicates) > 1 else min(padded_size(count), _SIDE_BY_SIDE)
+    parts = []
+    for first in range(0, count, size):
+        chosen = np.minimum(first + np.arange(size), count - 1)
+        contracts = jax.tree.map(functools.partial(np.take, indices=chosen), batch.contracts)
+        parts.append(np.asarray(_derivatives(batch.kernel, model, contracts, batch.replicates)))
+        advance(min(size, count - first))
+    return np.concatenate(parts, axis=1)[:, :count]
+
+
+class Refit:
+    """The derivative of a fitted model, flattened, in the quoted volatilities and the pillars."""
+
+    def __init__(self, model_at: Callable[[Market], Model], market: Market) -> None:
+        self.quotes = len(market.vols)
+        self._point = np.r_[market.vols, np.zeros(len(market.curve.times))]
+
+        def flat_model(x: Array) -> Array:
+            moved = Market(x[: self.quotes], market.curve.shifted(x[self.quotes :]))
+            return jnp.asarray(ravel_pytree(model_at(moved))[0])
+
+        def forward(x: Array) -> Any:
+            return lax.map(jax.linearize(flat_model, x)[1], jnp.eye(len(x)))
+
+        def backward(x: Array, gradients: Array) -> Any:
+            pull = jax.vjp(flat_model, x)[1]
+            return lax.map(lambda g: pull(g)[0], gradients, batch_size=_SIDE_BY_SIDE)
+
+        self._forward, self._backward = kernel()(forward), kernel()(backward)
+        self._jacobian: Floats | None = None
+
+    def pull_back(self, gradients: Floats) -> Floats:
+        """Rows of derivatives in the model, as rows of derivatives in the market."""
+        count = len(gradients)
+        if self._jacobian is None and count >= len(self._point):
+            self._jacobian = np.asarray(self._forward(self._point)).T
+        if self._jacobian is not None:
+            return gradients @ self._jacobian
+        padded = np.pad(gradients, ((0, padded_size(count) - count), (0, 0)))
+        return np.asarray(self._backward(self._point, padded))[:count]
+
+
+def book_greeks(
+    model: Model, refit: Refit, batches: Sequence[Batch], progress: Progress
+) -> dict[str, Estimate]:
+    """Each Greek of each product, in the book's order.
+
+    The names are `SCALAR_GREEKS`, `quote_vega`, `pillar_rho`, and the model's `parameter_names`.
+    """
+    total, done = sum(len(batch.rows) for batch in batches), 0
+
+    def advance(count: int) -> None:
+        nonlocal done
+        done += count
+        progress("Greeks", done, total)
+
+    advance(0)
+    raw = [_batch_derivatives(model, batch, advance) for batch in batches]
+    progress("Differentiating the fit", 0, None)
+    pulled = refit.pull_back(np.concatenate([r[..., :-1].reshape(-1, r.shape[-1] - 1) for r in raw]))
+    ends = np.cumsum([r.shape[0] * r.shape[1] for r in raw])[:-1]
+    place, parts = _positions(model), []
+    for direct, market in zip(raw, np.split(pulled, ends), strict=True):
+        vegas, rhos = np.split(market.reshape(*direct.shape[:2], -1), [refit.quotes], axis=-1)
+        samples = {
+            "delta": direct[..., place.level_shift],
+            "gamma": direct[..., -1],
+            "vega": vegas.sum(axis=-1),
+            "rho": rhos.sum(axis=-1),
+            "theta": direct[..., place.now],
+            "quote_vega": vegas,
+            "pillar_rho": rhos,
+        } | {name: direct[..., getattr(place, name)] for name in model.parameter_names}
+        parts.append({name: estimate(values) for name, values in samples.items()})
+    greeks = {}
+    for name in parts[0]:
+        value, error = np.concatenate([part[name] for part in parts], axis=1)[:, book_order(batches)]
+        require_finite(value)
+        greeks[name] = Estimate(value, error)
+    return greeks
+
+
+def _positions(model: Model) -> Any:
+    """The model with each number replaced by its index in the flattened model."""
+    leaves, structure = jax.tree.flatten(model)
+    starts = np.cumsum([0, *map(np.size, leaves)])
+    return structure.unflatten(
+        start + np.arange(np.size(leaf)).reshape(np.shape(leaf))
+        for start, leaf in zip(starts, leaves, strict=False)
+    )
