@@ -19,6 +19,12 @@ if "JAX_ENABLE_X64" not in os.environ:
     else:
         os.environ["JAX_ENABLE_X64"] = "1"
 
+# On a CPU, XLA runs each turn of a loop as separate calls unless the loop is tiny. This lets it
+# compile a tridiagonal sweep as one function. XLA ignores an extra option that it does not know.
+if "xla_backend_extra_options" not in os.environ.get("XLA_FLAGS", ""):
+    _LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=131072"
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {_LOOPS}".strip()
+
 if TYPE_CHECKING:
     from lvjax.fit import Fit, calibrate, load
     from lvjax.market.black import bachelier_implied_vol, bachelier_price, black_implied_vol, black_price

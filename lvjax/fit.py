@@ -42,12 +42,7 @@ class Fit:
         self.diagnostics: dict[str, Any] = result["diagnostics"]
         self.warnings: list[str] = result["warnings"]
         self.quotes = Rows(result["quotes"])
-
-    @functools.cached_property
-    def model(self) -> Any:
-        """The fitted model, a pytree to pass to `lvjax.price`."""
-        with jax.ensure_compile_time_eval():  # the first use may be under a trace
-            return jax.device_get(self.model_at())
+        self.model: Any = jax.device_get(self.model_at())
 
     @property
     def quoted_vols(self) -> Floats:

@@ -18,7 +18,7 @@ from lvjax.market.quotes import OptionMarket, black_vols
 from lvjax.market.smile import Smiles
 from lvjax.models.bond_local_vol import BondLocalVol
 from lvjax.models.xi import DupireXi, PublishedXi
-from lvjax.numerics.arrays import Floats, pytree, static
+from lvjax.numerics.arrays import Floats, is_concrete, pytree, static
 from lvjax.numerics.draws import Draws, replicate_numbers
 from lvjax.numerics.least_squares import at_optimum
 from lvjax.numerics.runtime import kernel
@@ -95,6 +95,7 @@ def _alpha_data(layout: Layout, model: BondLocalVol, smiles: Smiles) -> AlphaDat
     return AlphaData._make((*parts, layout.smoothing, draws))
 
 
+@jax.jit
 def _split(parameters: Array, unit: BondLocalVol) -> BondLocalVol:
     alphas, scales = jnp.split(jnp.exp(parameters), [len(unit.alphas)])
     return unit.replace(alphas=alphas, scales=unit.scales * (scales if scales.size else 1.0))
@@ -120,22 +121,34 @@ def alpha_residuals(parameters: Array, data: AlphaData) -> Array:
     return jnp.concatenate([errors.ravel(), pull, log_scales.sum(keepdims=True) / count])
 
 
-@kernel()
-def _prepare(layout: Layout, market: Market, smile_parameters: Array, alphas: Array) -> Any:
-    smiles = smile.unpack(smile_parameters, _smile_data(layout, market))
-    unit = _unit_model(layout, market, smiles)
-    data = _alpha_data(layout, _split(alphas, unit), smiles)
-    loadings = data.baskets.loadings * unit.scales[:, None]
-    return smiles, unit, data._replace(baskets=data.baskets._replace(loadings=loadings))
-
-
 @jax.jit
-def _model_at(layout: Layout, solution: dict[str, Array], market: Market) -> BondLocalVol:
-    smiles = at_optimum(smile.residuals, solution["smile"], _smile_data(layout, market))
-    _, unit, data = _prepare(layout, market, smiles, solution["alphas"])
-    if layout.alphas_given:
-        return _split(solution["alphas"], unit)
-    return _split(at_optimum(alpha_residuals, solution["alphas"], data), unit)
+def _shaped(layout: Layout, market: Market, smile_parameters: Array) -> tuple[Smiles, BondLocalVol]:
+    smiles = smile.unpack(smile_parameters, _smile_data(layout, market))
+    return smiles, _unit_model(layout, market, smiles)
+
+
+@kernel()
+def _prepare(layout: Layout, smiles: Smiles, unit: BondLocalVol, parameters: Array) -> AlphaData:
+    """The data of the fit. `parameters` only set the range over which xi is tabulated."""
+    data = _alpha_data(layout, _split(parameters, unit), smiles)
+    loadings = data.baskets.loadings * unit.scales[:, None]
+    return data._replace(baskets=data.baskets._replace(loadings=loadings))
+
+
+def _residuals_of_market(parameters: Array, given: tuple[Any, ...]) -> Array:
+    return alpha_residuals(parameters, _prepare(*given))
+
+
+def _model_at(layout: Layout, solution: dict[str, Any], market: Market) -> BondLocalVol:
+    smile_parameters, parameters = solution["smile"], solution["alphas"]
+    if is_concrete(market):  # nothing is being differentiated
+        return _split(parameters, _shaped(layout, market, smile_parameters)[1])
+    smile_parameters = at_optimum(smile.residuals, smile_parameters, _smile_data(layout, market))
+    smiles, unit = _shaped(layout, market, smile_parameters)
+    if not layout.alphas_given:
+        given = layout, smiles, unit, parameters
+        parameters = at_optimum(_residuals_of_market, parameters, given)
+    return _split(parameters, unit)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -165,9 +178,10 @@ class BondProblem:
         if not self.alphas_given:
             scales = np.zeros(0 if self.published else len(orders))
             alphas = controls.starting("alphas", np.r_[alphas, scales])
-        smiles, _, data = _prepare(layout, self.market, shaped.best, alphas)
+        smiles, unit = _shaped(layout, self.market, shaped.best)
         search = shaped
         if not self.alphas_given:
+            data = _prepare(layout, smiles, unit, alphas)
             resolution = 1e-6 if self.template.sampling.precision == "float64" else 2e-5
             search = minimise(alpha_residuals, alphas, data, controls, "Alphas", resolution)
             alphas = np.asarray(search.best)

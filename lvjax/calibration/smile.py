@@ -17,6 +17,8 @@ from lvjax.numerics.least_squares import Search, method_for
 from lvjax.pricing.book import Progress
 
 HIGHEST_CHOSEN_ORDER = 6
+# A density or a forward variance under this share of Black's makes the local volatility spike.
+_MARGIN = 0.1
 # Where the penalties are checked, as shares of the reach on either side; densest at the money.
 _CHECKS = np.sinh(2.5 * np.linspace(-1, 1, 121)) / np.sinh(2.5)
 
@@ -32,6 +34,7 @@ class SmileData(NamedTuple):
     reach: Array  # of the penalties, in log moneyness
     free: Array  # which coefficients are fitted
     fixed: Array  # the values of the others
+    firmness: Floats  # the weight of the penalty on arbitrage
 
 
 def unpack(parameters: Array, data: SmileData) -> Smiles:
@@ -39,11 +42,11 @@ def unpack(parameters: Array, data: SmileData) -> Smiles:
     table = parameters.reshape(len(data.expiries), -1)
     edges = jnp.stack([data.moneyness[:, 0], data.moneyness[:, -1]], axis=1)
     coefficients = jnp.where(data.free, table[:, :-2], data.fixed)
-    return Smiles(data.expiries, coefficients, data.widths, edges, table[:, -2:])
+    return Smiles.with_wings(data.expiries, coefficients, data.widths, edges, table[:, -2:])
 
 
-def _margins(smiles: Smiles, data: SmileData) -> tuple[Array, Array]:
-    """The points checked, and there three ratios that are 1 on a flat surface and 0 at the limit."""
+def _margins(smiles: Smiles, data: SmileData) -> Array:
+    """Three ratios that are 1 on a flat surface and 0 at the limit."""
     k = data.reach[:, None] * _CHECKS[None]
     count = len(data.expiries)
     pairs = smiles.at(np.r_[np.arange(count), np.arange(count) - 1])
@@ -51,29 +54,23 @@ def _margins(smiles: Smiles, data: SmileData) -> tuple[Array, Array]:
     own, earlier = jets[:, :count], jets[:, count:].at[:, 0].set(0.0)
     share_of_time = jnp.diff(data.expiries, prepend=0.0) / data.expiries
     forward = (1 - earlier[0] / own[0]) / share_of_time[:, None]
-    return k, jnp.stack([density_ratio(own, k), density_ratio(0.5 * (own + earlier), k), forward])
+    return jnp.stack([density_ratio(own, k), density_ratio(0.5 * (own + earlier), k), forward])
 
 
 def residuals(parameters: Array, data: SmileData) -> Array:
     """Weighted relative errors in volatility, then the penalties.
 
-    A firm penalty holds the density and the forward variance above zero, at each expiry and half
-    way to the one before. Outside the quotes a faint one asks for a wider margin, which the
-    bends can give at no cost to the fit; it keeps the local volatility smooth there.
+    One holds the density and the forward variance above a margin, at each expiry and half way to
+    the one before. The other prices a bend, so that the wings give way before the quotes do.
     """
     smiles = unpack(parameters, data)
     fitted = jax.vmap(Smiles.total_variance)(smiles, data.moneyness) / data.expiries[:, None]
     errors = data.weights * (jnp.sqrt(fitted) * jnp.exp(-data.log_vols) - 1)
-    k, margins = _margins(smiles, data)
-    beyond = jnp.maximum(smiles.edges[:, :1] - k, k - smiles.edges[:, 1:]) / data.reach[:, None]
-    faint = 0.01 * jnp.clip(20 * beyond, 0.0, 1.0)
-    comfort = np.array([0.2, 0.2, 0.4])[:, None, None]
     table = parameters.reshape(len(data.expiries), -1)
     parts = (
         errors,
-        2.0 * jax.nn.relu(0.05 - margins),
-        faint[None] * jax.nn.relu(comfort - margins),
-        1e-3 * smiles.bends,
+        data.firmness * jax.nn.relu(_MARGIN - _margins(smiles, data)),
+        0.03 * smiles.bends,
         jnp.where(data.free, 0.0, table[:, :-2]),
     )
     return jnp.concatenate([part.ravel() for part in parts])
@@ -113,7 +110,13 @@ class SmileProblem:
         start = np.concatenate([np.pad(fit, (0, _terms(orders) + 2 - len(fit))) for fit in fits])
         method = dataclasses.replace(method_for("levenberg-marquardt"), iterations=1000)
         controls = Controls(method, {}, progress)
-        return orders, minimise(residuals, start, self.data(orders), controls, "Smiles", 1e-8)
+        data = self.data(orders)
+        # At full strength from the start, the penalty would throw the search far from the quotes.
+        for share in (0.02, 0.15, 1.0):
+            eased = data._replace(firmness=np.asarray(share * data.firmness))
+            search = minimise(residuals, start, eased, controls, "Smiles", 1e-8)
+            start = np.asarray(search.best)
+        return orders, search
 
     def data(self, orders: Floats) -> SmileData:
         """The input of `residuals`."""
@@ -125,7 +128,7 @@ class SmileProblem:
             fixed[row, : len(terms)], free[row] = terms * widths[row] ** powers[: len(terms)], False
         reach = np.maximum(12 * self.deviations(), 1.5 * np.abs(k).max(axis=1))
         arrays: Any = self.options.expiries, k, log_vols, weights, widths, reach, free, fixed
-        return SmileData(*arrays)
+        return SmileData._make((*arrays, np.ones(())))
 
     def deviations(self) -> Floats:
         """vol * sqrt(expiry) of each expiry's quote nearest the money."""
@@ -197,7 +200,7 @@ def _terms(orders: Floats) -> int:
 
 @jax.jit
 def _worst_margins(parameters: Array, data: SmileData) -> Array:
-    return _margins(unpack(parameters, data), data)[1].min(axis=(0, 2))
+    return _margins(unpack(parameters, data), data).min(axis=(0, 2))
 
 
 @jax.jit

@@ -4,10 +4,10 @@ import dataclasses
 import math
 from typing import Any, ClassVar
 
-import numpy as np
+from jax.core import Tracer
 
 from lvjax.errors import InputError
-from lvjax.numerics.arrays import Real, is_concrete, pytree, static
+from lvjax.numerics.arrays import Real, pytree, static
 
 
 @pytree
@@ -43,9 +43,9 @@ class Product:
                 choices = allowed.replace(" ", " or ")
                 raise InputError(f"{field} is '{getattr(self, field)}'. Use {choices}.")
         given: dict[str, Any] = {k: v for k, v in vars(self).items() if k not in words}
-        if any(np.ndim(value) for value in given.values()):
+        if any(getattr(value, "ndim", isinstance(value, list)) for value in given.values()):
             raise InputError("A product's terms are single numbers. Pass a list, or use jax.vmap.")
-        terms = {k: float(v) for k, v in given.items() if v is not None and is_concrete(v)}
+        terms = {k: float(v) for k, v in given.items() if v is not None and not isinstance(v, Tracer)}
         for field, value in terms.items():
             if not math.isfinite(value) or value < 0:
                 raise InputError(f"{field} is {value:g}. Give a number that is not negative.")

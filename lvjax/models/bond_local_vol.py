@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lvjax.engines.diffusion import Integral, Variance
 from lvjax.engines.monte_carlo import Basket
 from lvjax.market.bond import Bond
 from lvjax.market.future import Future
@@ -150,6 +151,32 @@ class BondLocalVol(Model):
         table = self._table(underlying, expiry)
         return Basket(amounts, underlying.start, self.loadings(underlying, expiry), table, mixing)
 
+    def projection(self, underlying: Underlying, expiry: Real) -> Variance:
+        """The local variance of the underlying's own price, as the PDE engine takes it.
+
+        The basket is read as a share of one discount bond and the rest cash, the inverse of the
+        correction in `DupireXi`, so on a fitted future this is Dupire's local volatility.
+        """
+        loading, betas = self.exposure(underlying, self.loadings(underlying, expiry))
+        dirty = underlying.values.sum()
+        spread = jnp.maximum(underlying.values @ betas**2 / dirty, 1.0)
+        start = underlying.values @ (betas * underlying.start) / dirty / spread
+
+        def variance(levels: Array) -> Integral:
+            clean = levels * underlying.factor
+            risky = jnp.maximum(1 + spread * ((clean + underlying.accrued) / dirty - 1), 1e-6)
+            scale = (loading * dirty * risky / clean) ** 2
+
+            def integral(opens: Array, closes: Array) -> Array:
+                squares = jax.vmap(self.xi.mean_square, (0, 0, 1, None), 1)
+                clock = base_clock(self.mean_reversion, closes) - base_clock(self.mean_reversion, opens)
+                xi_squared = squares(opens, closes, start + jnp.log(risky), underlying.level)
+                return scale * xi_squared * clock[None]
+
+            return integral
+
+        return variance
+
     def _accrued(self, time: Real) -> Array:
         return self.bond.accrued(time) if self.counts_accrued else jnp.zeros(())
 
@@ -173,9 +200,15 @@ class BondLocalVol(Model):
         between = np.maximum(1 - np.abs(np.maximum(strides, 3)[:, None] - np.arange(1, 9)), 0)
         low, high = (between @ reached).T
 
-        def deviations(x: Array) -> Array:
+        ladder = jnp.concatenate([reached[::-1, 0], origin, reached[:, 1]])
+        rungs = _REACH / 8 * np.r_[-8:1, 0:9]
+
+        def deviations(x: Array) -> tuple[Array, Array]:
             squares = jax.vmap(self.xi.mean_square, (0, 0, 0, None))
             xi = jnp.sqrt(squares(times[:-1], times[1:], x, underlying.level))
-            return xi * safe_sqrt(jnp.diff(clock))[:, None]
+            # The polynomial is made most exact where paths are: by a widened normal density.
+            distance = jnp.interp(*lax.stop_gradient((x, ladder)), rungs)
+            density = jnp.exp(-0.25 * distance**2 / np.maximum(fractions[1:, None], 9 / 64)) / xi
+            return xi * safe_sqrt(jnp.diff(clock))[:, None], density
 
         return approximate(deviations, low, high, self.sampling.degree)

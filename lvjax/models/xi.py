@@ -4,6 +4,7 @@ Each gives `mean_square(start, end, x, level)`: xi^2 averaged over a time step, 
 level * exp(x), where `level` is the coupon bond's forward price.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -38,6 +39,7 @@ class DupireXi:
     risky_share: Real
     base_volatility: Real
 
+    @jax.jit
     def mean_square(self, start: Array, end: Array, x: Array, level: Array) -> Array:
         k = jnp.log1p(self.risky_share * jnp.expm1(x))
         knots = base_clock(self.mean_reversion, jnp.append(0.0, self.smiles.expiries))

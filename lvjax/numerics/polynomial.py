@@ -37,16 +37,23 @@ class Polynomial:
 
 
 def approximate(
-    function: Callable[[Array], Array], low: Array, high: Array, degree: int
+    function: Callable[[Array], tuple[Array, Array]], low: Array, high: Array, degree: int
 ) -> Polynomial:
-    """Truncated Chebyshev series, one for each pair of bounds. `function` maps rows of points."""
-    nodes, projection = _projection(degree)
+    """Weighted least-squares polynomials, one for each pair of bounds.
+
+    `function` maps rows of points to their values, and to how much a unit length matters at each.
+    """
+    nodes, basis, to_monomials = _chebyshev(degree)
     middle, half = 0.5 * (high + low), 0.5 * (high - low)
-    values = function(middle[:, None] + half[:, None] * nodes[None])
+    values, importance = function(middle[:, None] + half[:, None] * nodes[None])
+    weights = lax.stop_gradient(importance) * np.sqrt(1 - nodes**2)[None]
+    weights = weights / weights.max(axis=1, keepdims=True) + 1e-3
+    gram = (weights @ np.einsum("ni,nj->nij", basis, basis).reshape(len(nodes), -1))
+    inverse = jnp.linalg.inv(gram.reshape(-1, degree + 1, degree + 1))
     # Taking the level out first keeps a constant exact despite the large monomial weights.
-    level = values.mean(axis=1)
-    shape = jnp.matmul(values - level[:, None], projection, precision=lax.Precision.HIGHEST)
-    return Polynomial(1 / half, -middle / half, shape.at[:, 0].add(level))
+    level = values[:, len(nodes) // 2]
+    series = jnp.einsum("sij,sj->si", inverse, (weights * (values - level[:, None])) @ basis)
+    return Polynomial(1 / half, -middle / half, (series @ to_monomials).at[:, 0].add(level))
 
 
 def _evaluate(coefficients: Array, u: Array) -> Array:
@@ -60,9 +67,9 @@ def _evaluate(coefficients: Array, u: Array) -> Array:
 
 
 @functools.cache
-def _projection(degree: int) -> tuple[Floats, Floats]:
-    nodes = chebyshev.chebpts1(4 * degree)
+def _chebyshev(degree: int) -> tuple[Floats, Floats, Floats]:
+    nodes = chebyshev.chebpts1(8 * degree)
     to_monomials = np.zeros((degree + 1, degree + 1))
     for n in range(degree + 1):
         to_monomials[n, : n + 1] = chebyshev.cheb2poly(np.eye(n + 1)[n])
-    return nodes, np.linalg.pinv(chebyshev.chebvander(nodes, degree)).T @ to_monomials
+    return nodes, chebyshev.chebvander(nodes, degree), to_monomials

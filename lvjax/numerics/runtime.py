@@ -3,7 +3,8 @@
 import functools
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
@@ -58,6 +59,29 @@ def _cpu_options() -> dict[str, Any]:
     return options
 
 
+def tracing() -> bool:
+    """Whether an outer `jit` is tracing, in which even an operation on constants is staged."""
+    return not is_concrete(jnp.negative(0.0))
+
+
+def map_over_cores(function: Callable[[Any], R], items: Sequence[Any]) -> Iterator[R]:
+    """`map`, a thread to each core of a CPU, for kernels that would each keep only one busy."""
+    if platform() != "cpu" or tracing():
+        yield from map(function, items)
+        return
+
+    def finished(item: Any) -> R:
+        with jax.default_device(jax.local_devices(backend="cpu")[0]):
+            result: R = jax.block_until_ready(function(item))
+            return result
+
+    pool = ThreadPoolExecutor(os.cpu_count())
+    try:
+        yield from pool.map(finished, items)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
 def kernel(*static: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """`jax.jit` with these static arguments, tuned for the CPU when it is the outermost call."""
 
@@ -70,8 +94,7 @@ def kernel(*static: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
 
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> R:
-            # Under an outer trace even an operation on constants gives a tracer.
-            outermost = is_concrete((args, kwargs)) and is_concrete(jnp.negative(0.0))
+            outermost = is_concrete((args, kwargs)) and not tracing()
             return (tuned() if outermost and platform() == "cpu" else nested)(*args, **kwargs)
 
         return call

@@ -37,7 +37,7 @@ class Contracts:
     has_upper: Array
     knock_in: Array
     product: str = static()
-    barrier: bool = static()
+    knock: str | None = static()  # None without barriers
     american: bool = static()
 
 
@@ -81,7 +81,7 @@ def stack(products: Sequence[Product], least: int = 1) -> Contracts:
         has_upper=flags(lambda p: p.upper is not None),
         knock_in=flags(lambda p: p.knock == "in"),
         product=first.name,
-        barrier=first.has_barrier,
+        knock=first.knock if first.has_barrier else None,
         american=first.exercise == "american",
     )
 
@@ -92,7 +92,7 @@ def groups(
     """The rows and products that share a kind and a `key`, at most `most` at a time."""
     found: dict[Hashable, list[int]] = {}
     for row, p in enumerate(products):
-        found.setdefault((p.name, p.has_barrier, p.exercise, key(p)), []).append(row)
+        found.setdefault((p.name, p.has_barrier, p.knock, p.exercise, key(p)), []).append(row)
     for rows in found.values():
         for start in range(0, len(rows), most):
             part = rows[start : start + most]

@@ -1,5 +1,6 @@
 """Options on the future, the coupon bond and discount bonds, under `BondLocalVol`."""
 
+import dataclasses
 from collections.abc import Iterator, Sequence
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lvjax.engines import diffusion
 from lvjax.engines.monte_carlo import Barriers, option_values
 from lvjax.market.bond import SAME_TIME
 from lvjax.market.products import Product
@@ -26,6 +28,7 @@ from lvjax.pricing.batch import (
     stack,
 )
 from lvjax.pricing.coverage import extrapolation
+from lvjax.pricing.local_vol import terms_of
 
 # Where a barrier is missing, one stands this far from the forward in logs, out of all reach.
 _FAR = 12.0
@@ -41,12 +44,16 @@ def plan(model: BondLocalVol, products: Sequence[Product]) -> Iterator[Batch]:
     for rows, part in groups(
         products, lambda p: (same(p.expiry), same(getattr(p, "maturity", None))), 64
     ):
-        yield Batch(rows, stack(part, 1 if part[0].has_barrier else 16), values, replicates)
+        early = part[0].exercise == "american" and not (model.future and model.future.margined)
+        least = 1 if part[0].has_barrier or early else 16
+        contracts = dataclasses.replace(stack(part, least), american=False)
+        yield Batch(rows, contracts, american_values if early else values, replicates)
 
 
 def _refusal(model: BondLocalVol, product: Product) -> str | None:
-    if product.exercise == "american":
-        return "American exercise is not priced by this model. Leave exercise empty."
+    on_future = product.name == "option" and model.future is not None
+    if product.exercise == "american" and (product.has_barrier or not on_future):
+        return "American exercise is priced only on the future, with no barrier. Make it european."
     expiry, matures = known(product.expiry), known(model.bond.schedule[-1])
     if expiry is None or product.name == "zero-bond-option":
         return None
@@ -77,12 +84,38 @@ def values(model: BondLocalVol, contracts: Contracts, replicates: Array) -> Arra
     """Today's values of options that share an expiry and an underlying."""
     expiry = contracts.expiry[0]
     underlying = model.underlying(contracts.product, expiry, contracts.maturity[0])
-    barriers = _barriers(model, underlying, contracts) if contracts.barrier else None
+    barriers = _barriers(model, underlying, contracts) if contracts.knock else None
     draws = draws_for(model, replicates, len(underlying.times), len(contracts.strike))
     strikes = contracts.strike * underlying.factor + underlying.accrued
     basket = model.basket(underlying, expiry)
     forwards = option_values(basket, strikes, contracts.sign, draws, barriers)
     return forwards * discount_factor(model, contracts.product, expiry) / underlying.factor
+
+
+@kernel()
+def american_values(model: BondLocalVol, contracts: Contracts, replicates: Array) -> Array:
+    """The European value by Monte Carlo, plus the early-exercise premium by PDE.
+
+    Under futures-style margining early exercise is worth nothing, and this is not called.
+    """
+    expiry = contracts.expiry[0]
+    future = model.underlying("option", expiry)
+    process = diffusion.Diffusion(
+        future.forward,
+        jnp.asarray(model.now),
+        model.projection(future, expiry),
+        jnp.zeros_like,
+        model.curve.log_discount,
+        jnp.asarray(model.expiries)[:-1],
+        flat=False,
+    )
+    american, european = (
+        diffusion.option_values(process, terms_of(contracts), nodes=400, steps=200, american=early)
+        for early in (True, False)
+    )
+    intrinsic = contracts.sign * (future.forward - contracts.strike)
+    held = values(model, contracts, replicates) + (american - european)[None]
+    return jnp.where((american <= intrinsic + 1e-9)[None], intrinsic[None], held)
 
 
 def _barriers(model: BondLocalVol, underlying: Underlying, contracts: Contracts) -> Barriers:

@@ -12,24 +12,40 @@ from lvjax.market.products import Product
 from lvjax.models.base import Model
 from lvjax.models.bond_local_vol import BondLocalVol
 from lvjax.numerics.arrays import Floats, is_concrete
-from lvjax.pricing import bond_local_vol
+from lvjax.pricing import bond_local_vol, local_vol
+from lvjax.models.local_vol import LocalVol
+from lvjax.numerics.runtime import map_over_cores, tracing
 from lvjax.pricing.batch import Batch, TradeError
 
 # report(stage, done, total); the total is None when it is not known.
 Progress = Callable[[str, int, int | None], None]
 
 # Each module has plan(model, products) and cautions(model, batch).
-_PRICERS: dict[type[Model], Any] = {BondLocalVol: bond_local_vol}
+_PRICERS: dict[type[Model], Any] = {BondLocalVol: bond_local_vol, LocalVol: local_vol}
 
 
 def silent(stage: str, done: int, total: int | None) -> None:
     """The `Progress` that shows nothing."""
 
 
+def _pricer(model: Model) -> Any:
+    for kind, pricer in _PRICERS.items():
+        if isinstance(model, kind):
+            return pricer
+    raise InputError(f"A {type(model).__name__} cannot price. Pass the `model` of a fit that can.")
+
+
+def _run(model: Model, batches: Sequence[Batch]) -> Iterator[Array]:
+    """Each batch's replicates. XLA spreads a simulation over the cores, but not a PDE's sweeps."""
+    serial = all(len(batch.replicates) == 1 for batch in batches) and len(batches) > 1
+    spread = serial and is_concrete((model, [batch.contracts for batch in batches]))
+    mapper: Any = map_over_cores if spread else map
+    yield from mapper(lambda b: b.kernel(model, b.contracts, b.replicates), batches)
+
+
 def plan(model: Model, products: Sequence[Product]) -> list[Batch]:
     """Check the products, and split them into batches that each take one call of an engine."""
-    if type(model) not in _PRICERS:
-        raise InputError(f"A {type(model).__name__} cannot price. Pass the `model` of a fit.")
+    pricer = _pricer(model)
     if not products:
         raise InputError("There is nothing to price. Give at least one product.")
     for row, product in enumerate(products):
@@ -37,7 +53,7 @@ def plan(model: Model, products: Sequence[Product]) -> list[Batch]:
             product.check()
         except InputError as error:
             raise TradeError(row, str(error)) from None
-    return list(_PRICERS[type(model)].plan(model, products))
+    return list(pricer.plan(model, products))
 
 
 def book_order(batches: Sequence[Batch]) -> Any:
@@ -52,14 +68,12 @@ def price(model: Model, products: Product | Sequence[Product]) -> Array:
     """
     book = [products] if isinstance(products, Product) else products
     batches = plan(model, book)
-    means = [
-        b.kernel(model, b.contracts, b.replicates).mean(axis=0)[: len(b.rows)] for b in batches
-    ]
-    values = jnp.concatenate(means)[book_order(batches)]
-    if is_concrete(values):
-        require_finite(np.asarray(values))
-    # A hedged estimate of a worthless option can fall a rounding error under zero.
-    values = jnp.where(values < 0, 0.0, values)
+    if is_concrete((model, book)) and not tracing():
+        values = jnp.asarray(value_batches(model, batches).value)
+    else:
+        pairs = zip(batches, _run(model, batches), strict=True)
+        values = jnp.concatenate([v.mean(axis=0)[: len(b.rows)] for b, v in pairs])[book_order(batches)]
+        values = jnp.where(values < 0, 0.0, values)
     return values[0] if isinstance(products, Product) else values
 
 
@@ -80,12 +94,13 @@ def estimate(samples: Floats) -> Estimate:
 def value_batches(model: Model, batches: Sequence[Batch], progress: Progress = silent) -> Estimate:
     """The book's prices and standard errors, on the host."""
     parts = []
-    for done, b in enumerate(batches):
-        progress("Pricing", done, len(batches))
-        samples = np.asarray(b.kernel(model, b.contracts, b.replicates))
-        parts.append(estimate(samples[:, : len(b.rows)]))
+    progress("Pricing", 0, len(batches))
+    for batch, samples in zip(batches, _run(model, batches), strict=True):
+        parts.append(estimate(np.asarray(samples)[:, : len(batch.rows)]))
+        progress("Pricing", len(parts), len(batches))
     value, error = np.concatenate(parts, axis=1)[:, book_order(batches)]
     require_finite(value)
+    # A hedged estimate of a worthless option can fall a rounding error under zero.
     return Estimate(np.maximum(value, 0.0), error)
 
 
@@ -100,5 +115,5 @@ def require_finite(values: Floats) -> None:
 def cautions(model: Model, batches: Sequence[Batch]) -> Iterator[tuple[int, str]]:
     """The book's rows whose prices need a warning, each with the warning."""
     for batch in batches:
-        found = _PRICERS[type(model)].cautions(model, batch)
+        found = _pricer(model).cautions(model, batch)
         yield from ((row, text) for row, text in zip(batch.rows, found, strict=False) if text)

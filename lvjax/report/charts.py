@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from lvjax.models.bond_local_vol import BondLocalVol
+from lvjax.models.local_vol import LocalVol
 from lvjax.report.rows import Rows
 
 
@@ -26,7 +27,7 @@ class Chart(Figure):
 def fit_chart(model: Any, quotes: Rows) -> Chart:
     """The smiles and the errors, if there are quotes, and then the model's own panels."""
     panels: list[Callable[[Axes, Any, Rows], None]] = [_smiles, _errors] if quotes else []
-    panels += _MODEL_PANELS.get(type(model), [])
+    panels += [panel for kind in type(model).__mro__ for panel in _MODEL_PANELS.get(kind, [])]
     rows = max((len(panels) + 1) // 2, 1)
     chart = Chart(figsize=(12, 4.2 * rows), layout="constrained")
     for place, panel in enumerate(panels, 1):
@@ -93,8 +94,10 @@ def _errors(axes: Axes, model: Any, quotes: Rows) -> None:
 
 
 def _surface(axes: Axes, levels: Any, times: Any, vols: Any, title: str, level: str) -> None:
-    mesh = axes.pcolormesh(levels, times, 100 * np.asarray(vols), cmap="magma", shading="auto")
-    axes.figure.colorbar(mesh, ax=axes, label="%")
+    percent = 100 * np.asarray(vols)
+    top = np.quantile(percent, 0.99)  # so that one spike does not take the whole scale
+    mesh = axes.pcolormesh(levels, times, percent, cmap="magma", shading="auto", vmax=top)
+    axes.figure.colorbar(mesh, ax=axes, label="%", extend="max")
     axes.set(title=title, xlabel=level, ylabel="years")
 
 
@@ -115,6 +118,15 @@ def _alphas(axes: Axes, model: BondLocalVol, quotes: Rows) -> None:
     axes.set(title="Alphas", xlabel="maturity of the discount bond, years", ylim=(0, top))
 
 
+def _spot_surface(axes: Axes, model: LocalVol, quotes: Rows) -> None:
+    strikes = quotes["strike"] if quotes else model.spot * np.array([0.7, 1.3])
+    levels = np.linspace(0.98 * strikes.min(), 1.02 * strikes.max(), 121)
+    times = np.linspace(0, quotes["expiry"].max() if quotes else 1.0, 122)[1:-1]
+    vols = jax.jit(type(model).local_vol)(model, times[:, None], levels[None])
+    _surface(axes, levels, times, vols, "Local volatility", "spot")
+
+
 _MODEL_PANELS: dict[type, list[Callable[[Axes, Any, Rows], None]]] = {
     BondLocalVol: [_bond_surface, _alphas],
+    LocalVol: [_spot_surface],
 }

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from pydantic import Field
 
+from lvjax.calibration.american import early_exercise_premiums
 from lvjax.calibration.bond_local_vol import BondProblem, GivenBondProblem
 from lvjax.calibration.problem import Problem
 from lvjax.calibration.smile import SmileProblem
@@ -189,7 +190,12 @@ def _forwards_and_discounts(model: BondLocalVol, expiries: Floats) -> Any:
 
 def _fitted(job: Job, reader: Reader, model: BondLocalVol, quotes: Quotes) -> BondProblem:
     forward, discount = jax.device_get(_forwards_and_discounts(model, quotes.expiry))
-    options = as_european(quotes, forward, discount)
+    premium = None
+    if quotes.american.any() and not (model.future and model.future.margined):
+        if model.future is None:
+            raise reader.fault("future", "American quotes must be on a future. Add [future].")
+        premium = early_exercise_premiums(quotes, forward, discount, model.curve, None)
+    options = as_european(quotes, forward, discount, premium)
     given = None
     if job.smile is not None:
         smiles = sorted(job.smile, key=lambda smile: smile.expiry)
