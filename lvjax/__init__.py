@@ -31,12 +31,13 @@ if TYPE_CHECKING:
     from lvjax.market.bond import Bond
     from lvjax.market.curve import Curve
     from lvjax.market.future import cme_conversion_factor, eurex_conversion_factor
-    from lvjax.market.products import BondOption, Option, ZeroBondOption
+    from lvjax.market.products import BondOption, Option, ZeroBondOption, Cap, Caplet, Swaption
+    from lvjax.market.rates import cev_price
     from lvjax.pricing.book import price
     from lvjax.valuation import Valuation, greeks, value
 
-__all__ = ['Bond', 'BondOption', 'Curve', 'Fit', 'InputError', 'Option', 'Valuation', 'ZeroBondOption', 'bachelier_implied_vol', 'bachelier_price', 'black_implied_vol', 'black_price', 'calibrate', 'cme_conversion_factor', 'eurex_conversion_factor', 'greeks', 'load', 'price', 'value']
-_HOMES = ('market.black', 'market.bond', 'market.curve', 'market.future', 'market.products', 'fit', 'pricing.book', 'valuation')
+__all__ = ['Bond', 'BondOption', 'Cap', 'Caplet', 'Curve', 'Fit', 'InputError', 'Option', 'Swaption', 'Valuation', 'ZeroBondOption', 'bachelier_implied_vol', 'bachelier_price', 'black_implied_vol', 'black_price', 'calibrate', 'cev_price', 'cme_conversion_factor', 'eurex_conversion_factor', 'greeks', 'load', 'price', 'value']
+_HOMES = ('market.black', 'market.bond', 'market.curve', 'market.future', 'market.products', 'market.rates', 'fit', 'pricing.book', 'valuation')
 
 
 def __getattr__(name: str) -> Any:

@@ -140,6 +140,9 @@ def march(
     return values, seen
 
 
-def density(masses: Array, operator: Callable[[Any], Bands], segments: Any, scheme: Scheme) -> Array:
-    """Move probability masses at the nodes forward. A held end absorbs, and keeps what it took."""
-    return march(masses, lambda data: operator(data).transposed(), segments, scheme)[0]
+def density(
+    masses: Array, operator: Callable[[Any], Bands], segments: Any, scheme: Scheme,
+    observe: Callable[[Array], Array] | None = None,
+) -> tuple[Array, Any]:
+    """`march` for probability masses at the nodes. An end that is held absorbs what reaches it."""
+    return march(masses, lambda data: operator(data).transposed(), segments, scheme, observe=observe)

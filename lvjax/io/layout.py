@@ -32,6 +32,8 @@ _ALIASES = {
     "zero_rate": "zero spotrate",
     "discount": "df discountfactor",
     "par_rate": "par swaprate paryield",
+    "tenor": "term length",
+    "forward": "fwd forwardrate",
     "date": "day 基準日",
 }
 _UNIT = re.compile(r"[ _(\[]*(?:in )?(%|(?<![a-z])(?:pct|percent|bps?))[)\]]?$")

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from lvjax.calibration.curve import fit_nelson_siegel
 from lvjax.errors import InputError
 from lvjax.io.schema import RATE_LIMIT, BondSection, CurveSection, Job, QuotedJob
 from lvjax.io.table import Conventions, Table
@@ -100,6 +101,12 @@ class Reader:
         if values is None:
             values = table.numbers("discount")
             table.refuse((values <= 0) | (values > 3), "discount", "give a factor near or under 1.")
+        if section.fit == "nelson-siegel":
+            if given != ["par_rate"] or len(times) < 4 or times.min() == 0:
+                raise self.fault(f"{key}.fit", "Nelson-Siegel needs a par_rate at four or more later times.")
+            curve, miss = fit_nelson_siegel(times, values, section.frequency)
+            self.note(f"{table.name}: the Nelson-Siegel curve misses by at most {1e4 * miss:.2g} bp.")
+            return curve
         try:
             if given == ["par_rate"]:
                 return Curve.from_par_rates(times, values, section.frequency)

@@ -55,6 +55,7 @@ Positive = Annotated[Number, Field(gt=0)]
 NotNegative = Annotated[Number, Field(ge=0)]
 MeanReversion = Annotated[Number, Field(ge=-1, le=20)]
 Time = Annotated[float, Field(gt=0), BeforeValidator(_years)]
+Span = Annotated[float, Field(ge=1 / 53, le=2), BeforeValidator(lambda v: cells.years(cells.tidy(v), None))]
 Maturity = Annotated[float | date, BeforeValidator(_years_or_date)]
 Day = Annotated[date, BeforeValidator(_day)]
 Frequency = Literal[1, 2, 3, 4, 6, 12]
@@ -81,6 +82,7 @@ class CurveSection(Section):
     rate: Rate | None = None
     file: Any = None
     frequency: Frequency = 1
+    fit: Literal["bootstrap", "nelson-siegel"] = "bootstrap"
 
 
 class BondSection(Section):

@@ -36,6 +36,10 @@ def read_trades(source: Any, conventions: Conventions) -> Trades:
     table.fill("product", "option")
     names = table.words("product", {name: name for name in PRODUCTS})
     terms: dict[str, Any] = {name: table.numbers(name, name == "strike", 32) for name in _NUMBERS}
+    on_rate = np.array([PRODUCTS[name].on_rate for name in names])
+    for name in ("strike", "lower", "upper"):
+        reason = 'it is over 100% for a rate. Was percent meant? Write it like "4.2%" or 0.042.'
+        table.refuse(on_rate & (np.abs(terms[name]) >= 1), name, reason)
     terms |= {
         "expiry": table.times("expiry"),
         "maturity": table.times("maturity", required=False),

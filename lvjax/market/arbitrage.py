@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lvjax.market.black import black_price
-from lvjax.market.quotes import OptionMarket, listed
+from lvjax.market.quotes import OptionMarket, Quotes, listed
 from lvjax.numerics.arrays import Floats
 
 _ROUNDING = 1e-9  # of the forward
@@ -17,7 +17,8 @@ def find_arbitrage(market: OptionMarket) -> list[str]:
     q = market.quotes
     puts = np.asarray(black_price(market.forward, q.strike, q.expiry, np.nan_to_num(market.vol), -1))
     slices = [_one_a_strike(market, expiry) for expiry in market.expiries]
-    found = [sentence for index in slices for sentence in _across_strikes(market, index, puts)]
+    slack = _ROUNDING * market.forward.max()
+    found = [sentence for index in slices for sentence in strike_arbitrage(q, index, puts, slack)]
     k, variance = np.log(q.strike / market.forward), market.vol**2 * q.expiry
     for early, late in itertools.pairwise(slices):
         ceiling = np.interp(k[early], k[late], variance[late], left=np.inf, right=np.inf)
@@ -26,11 +27,11 @@ def find_arbitrage(market: OptionMarket) -> list[str]:
         if high.size or low.size:
             strikes = np.unique(q.strike[np.r_[high, low]])
             found.append(
-                f"the calendar spread from expiry {q.expiry[early[0]]:.4g} to "
+                f"Arbitrage in {q.source}: the calendar spread from expiry {q.expiry[early[0]]:.4g} to "
                 f"{q.expiry[late[0]]:.4g} is negative at strike {listed(strikes)} "
-                f"(row {listed(q.rows[np.r_[high, low]])})"
+                f"(row {listed(q.rows[np.r_[high, low]])})."
             )
-    return [f"Arbitrage in {q.source}: {sentence}." for sentence in found]
+    return found
 
 
 def _one_a_strike(market: OptionMarket, expiry: float) -> NDArray[np.int_]:
@@ -41,21 +42,21 @@ def _one_a_strike(market: OptionMarket, expiry: float) -> NDArray[np.int_]:
     return index[np.unique(q.strike[index], return_index=True)[1]]
 
 
-def _across_strikes(market: OptionMarket, index: NDArray[np.int_], puts: Floats) -> list[str]:
-    strike, rows, put = market.quotes.strike[index], market.quotes.rows[index], puts[index]
-    place = f"at expiry {market.quotes.expiry[index[0]]:.4g}"
-    slack, gaps = _ROUNDING * market.forward[index[0]], np.diff(strike)
+def strike_arbitrage(quotes: Quotes, index: NDArray[np.int_], puts: Floats, slack: float) -> list[str]:
+    """Negative spreads and butterflies among the quotes `index`, whose strikes increase."""
+    strike, rows, put = quotes.strike[index], quotes.rows[index], puts[index]
+    place, gaps = f"Arbitrage in {quotes.source}: at expiry {quotes.expiry[index[0]]:.4g}", np.diff(strike)
     found = [
-        f"{place} the {strike[i + 1]:g} put (row {rows[i + 1]}) is cheaper than the {strike[i]:g}"
+        f"{place} the {strike[i + 1]:g} put (row {rows[i + 1]}) is cheaper than the {strike[i]:g}."
         for i in np.flatnonzero(np.diff(put) < -slack)
     ] + [
-        f"{place} the {strike[i]:g} call (row {rows[i]}) is cheaper than the {strike[i + 1]:g}"
+        f"{place} the {strike[i]:g} call (row {rows[i]}) is cheaper than the {strike[i + 1]:g}."
         for i in np.flatnonzero(np.diff(put) > gaps + slack)
     ]
     negative = 1 + np.flatnonzero(np.diff(np.diff(put) / gaps) * gaps[1:] < -slack)
     if negative.size:
         found.append(
             f"{place} the butterfly is negative at strike {listed(strike[negative])} "
-            f"(row {listed(rows[negative])})"
+            f"(row {listed(rows[negative])})."
         )
     return found

@@ -57,9 +57,7 @@ class Curve:
 
         def par_gap(zero_rate: float, n: int) -> float:
             logs[n + 1] = -zero_rate * t[n]
-            # A stub of a few days, left by leap years, joins the first period.
-            count = max(int(np.ceil(t[n] * frequency - 0.05)), 1)
-            paid = t[n] - np.arange(count)[::-1] / frequency
+            paid = par_schedule(t[n], frequency)
             factors = np.exp(np.interp(paid, np.r_[0, t[: n + 1]], logs[: n + 2]))
             return float(par[n] * np.diff(paid, prepend=0) @ factors + factors[-1] - 1)
 
@@ -88,6 +86,12 @@ class Curve:
     def shifted(self, shift: Real) -> "Curve":
         """The curve with `shift` added to its zero rates: one number, or one a pillar."""
         return dataclasses.replace(self, zero_rates=self.zero_rates + shift)
+
+
+def par_schedule(maturity: float, frequency: int) -> Floats:
+    """Payment times counted back from maturity. A stub of a few days joins the first period."""
+    count = max(int(np.ceil(maturity * frequency - 0.05)), 1)
+    return maturity - np.arange(count, dtype=float)[::-1] / frequency
 
 
 def _pillars(times: Sequence[float], values: Sequence[float]) -> tuple[Floats, Floats]:

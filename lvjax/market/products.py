@@ -19,6 +19,8 @@ class Product:
     """
 
     name: ClassVar[str]
+    types: ClassVar[str] = "call put"
+    on_rate: ClassVar[bool] = False  # if so, strikes and barriers may be negative
 
     type: str = static()
     expiry: Real
@@ -37,7 +39,7 @@ class Product:
 
     def check(self) -> None:
         """Raise `InputError` for impossible terms. Values under a JAX trace cannot be checked."""
-        words = {"type": "call put", "exercise": "european american", "knock": "out in"}
+        words = {"type": self.types, "exercise": "european american", "knock": "out in"}
         for field, allowed in words.items():
             if getattr(self, field) not in allowed.split():
                 choices = allowed.replace(" ", " or ")
@@ -47,10 +49,13 @@ class Product:
             raise InputError("A product's terms are single numbers. Pass a list, or use jax.vmap.")
         terms = {k: float(v) for k, v in given.items() if v is not None and not isinstance(v, Tracer)}
         for field, value in terms.items():
-            if not math.isfinite(value) or value < 0:
+            signed = self.on_rate and field in ("strike", "lower", "upper")
+            if not math.isfinite(value) or (value < 0 and not signed):
                 raise InputError(f"{field} is {value:g}. Give a number that is not negative.")
         if terms.get("lower", -math.inf) >= terms.get("upper", math.inf):
             raise InputError("lower is not under upper. Swap the barriers, or drop one.")
+        if terms.get("frequency", 1) not in (1, 2, 3, 4, 6, 12):
+            raise InputError("frequency is the payments a year. Use 1, 2, 3, 4, 6 or 12.")
         if terms.get("maturity", math.inf) < terms.get("expiry", 0):
             raise InputError("maturity is before expiry. Count both from today.")
         if not self.has_barrier and (self.knock == "in" or terms.get("rebate")):
@@ -86,4 +91,43 @@ class ZeroBondOption(Product):
     maturity: Real
 
 
-PRODUCTS: dict[str, type[Product]] = {p.name: p for p in (Option, BondOption, ZeroBondOption)}
+@pytree
+class Caplet(Product):
+    """Pays accrual * max(L - strike, 0) at `maturity`, per unit of notional; a put is a floorlet.
+
+    The period ends at `maturity`, or lasts 1 / `frequency`, or is the model's own.
+    """
+
+    name: ClassVar[str] = "caplet"
+    on_rate: ClassVar[bool] = True
+
+    maturity: Real | None = None
+    frequency: float | None = static(default=None)
+
+
+@pytree
+class Cap(Product):
+    """Caplets that fix from `expiry` on, `frequency` a year, until `maturity`; a put is a floor."""
+
+    name: ClassVar[str] = "cap"
+    on_rate: ClassVar[bool] = True
+
+    maturity: float = static()
+    frequency: float | None = static(default=None)
+
+
+@pytree
+class Swaption(Product):
+    """The right to pay or receive the fixed rate `strike` until `maturity`, per unit of notional."""
+
+    name: ClassVar[str] = "swaption"
+    types: ClassVar[str] = "payer receiver"
+    on_rate: ClassVar[bool] = True
+
+    maturity: float = static()
+    frequency: float = static(default=1)
+
+
+PRODUCTS: dict[str, type[Product]] = {
+    kind.name: kind for kind in (Option, BondOption, ZeroBondOption, Caplet, Cap, Swaption)
+}

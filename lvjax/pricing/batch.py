@@ -39,6 +39,7 @@ class Contracts:
     product: str = static()
     knock: str | None = static()  # None without barriers
     american: bool = static()
+    periods: int = static(default=1)  # room for the longest schedule
 
 
 # kernel(model, contracts, replicates) gives today's values, shaped (replicates, contracts).
@@ -107,6 +108,18 @@ def known(value: Any) -> float | None:
 def same(value: Any) -> Hashable:
     """A key that is equal for equal numbers, and for one traced value."""
     return ("traced", id(value)) if not is_concrete(value) else known(value)
+
+
+def period_count(row: int, product: Any, frequency: float) -> int:
+    """The whole periods from a product's expiry to its maturity, give or take a calendar's days."""
+    expiry = known(product.expiry)
+    if expiry is None:
+        raise TradeError(row, "a schedule depends on its expiry, so that cannot be traced. Fix it.")
+    periods: float = (product.maturity - expiry) * frequency
+    if round(periods) < 1 or abs(periods - round(periods)) / frequency > 0.02 + 1e-3 * product.maturity:
+        reason = f"from expiry to maturity is {periods:.3g} periods. Make it a whole number of them."
+        raise TradeError(row, reason)
+    return round(periods)
 
 
 def require_products(products: Sequence[Product], model: str, names: Sequence[str]) -> None:

@@ -12,7 +12,8 @@ from lvjax.market.products import Product
 from lvjax.models.base import Model
 from lvjax.models.bond_local_vol import BondLocalVol
 from lvjax.numerics.arrays import Floats, is_concrete
-from lvjax.pricing import bond_local_vol, local_vol
+from lvjax.pricing import bond_local_vol, forward_local_vol, local_vol
+from lvjax.models.forward_local_vol import ForwardLocalVol
 from lvjax.models.local_vol import LocalVol
 from lvjax.numerics.runtime import map_over_cores, tracing
 from lvjax.pricing.batch import Batch, TradeError
@@ -21,7 +22,7 @@ from lvjax.pricing.batch import Batch, TradeError
 Progress = Callable[[str, int, int | None], None]
 
 # Each module has plan(model, products) and cautions(model, batch).
-_PRICERS: dict[type[Model], Any] = {BondLocalVol: bond_local_vol, LocalVol: local_vol}
+_PRICERS: dict[type[Model], Any] = {BondLocalVol: bond_local_vol, LocalVol: local_vol, ForwardLocalVol: forward_local_vol}
 
 
 def silent(stage: str, done: int, total: int | None) -> None:

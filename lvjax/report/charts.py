@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from lvjax.models.bond_local_vol import BondLocalVol
+from lvjax.models.forward_local_vol import ForwardLocalVol
 from lvjax.models.local_vol import LocalVol
 from lvjax.report.rows import Rows
 
@@ -126,7 +127,25 @@ def _spot_surface(axes: Axes, model: LocalVol, quotes: Rows) -> None:
     _surface(axes, levels, times, vols, "Local volatility", "spot")
 
 
+def _forward_surface(axes: Axes, model: ForwardLocalVol, quotes: Rows) -> None:
+    expiry, strikes = float(model.expiries[len(model.expiries) // 2]), quotes["strike"]
+    rates = np.linspace(strikes.min() - 1e-4, strikes.max() + 1e-4, 81)
+    times = np.linspace(quotes["observed"].min() if "observed" in quotes.names else 0, expiry, 41)
+    vols = jax.jit(ForwardLocalVol.local_vol)(model, times[:, None], rates[None], expiry)
+    _surface(axes, rates, times, vols, f"Local volatility of the forward fixing at {expiry:.3g}", "rate")
+
+
+def _across_forwards(axes: Axes, model: ForwardLocalVol, quotes: Rows) -> None:
+    if len(model.expiries) == 1:
+        axes.set_axis_off()
+        return
+    rates = np.linspace(quotes["strike"].min() - 1e-4, quotes["strike"].max() + 1e-4, 81)
+    vols = jax.jit(jax.vmap(lambda t: model.local_vol(0.0, rates, t)))(model.expiries)
+    _surface(axes, rates, model.expiries, vols, "Today's local volatility, by fixing", "rate")
+
+
 _MODEL_PANELS: dict[type, list[Callable[[Axes, Any, Rows], None]]] = {
     BondLocalVol: [_bond_surface, _alphas],
+    ForwardLocalVol: [_forward_surface, _across_forwards],
     LocalVol: [_spot_surface],
 }

@@ -5,6 +5,7 @@ model, as `Problem.model_at` builds it, is differentiated in the market.
 """
 
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -119,7 +120,7 @@ def book_greeks(
             "theta": direct[..., place.now],
             "quote_vega": vegas,
             "pillar_rho": rhos,
-        } | {name: direct[..., getattr(place, name)] for name in model.parameter_names}
+        } | {name.rpartition(".")[2]: direct[..., operator.attrgetter(name)(place)] for name in model.parameter_names}
         parts.append({name: estimate(values) for name, values in samples.items()})
     greeks = {}
     for name in parts[0]:

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 _MODULES = {
     "bond-local-vol": "bond_local_vol",
+    "forward-local-vol": "forward_local_vol",
     "local-vol": "local_vol",
 }
 

@@ -1,0 +1,88 @@
+"""Options on interest rates: the conventions that they are quoted in, and reference formulas."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lvjax.errors import InputError
+from lvjax.market.black import (
+    bachelier_implied_vol,
+    bachelier_price,
+    black_implied_vol,
+    black_price,
+)
+from lvjax.market.curve import Curve
+from lvjax.numerics.arrays import Floats, Real, decay_integral, pytree, static
+
+
+@pytree
+class Convention:
+    """Normal volatilities, or Black's of the rate plus `shift`. Prices are undiscounted."""
+
+    normal: bool = static()
+    shift: float = static(default=0.0)
+
+    def price(self, forward: Real, strike: Real, expiry: Real, vol: Real, sign: Real) -> Array:
+        """The value per unit of notional and of accrual."""
+        if self.normal:
+            return bachelier_price(forward, strike, expiry, vol, sign)
+        return black_price(forward, strike, expiry, vol, sign, self.shift)
+
+    def time_value(self, forward: Real, strike: Real, expiry: Real, vol: Real) -> Array:
+        """The price of whichever of the call and the put is out of the money."""
+        return self.price(forward, strike, expiry, vol, jnp.where(strike >= forward, 1.0, -1.0))
+
+    def vol(self, time_value: Floats, forward: Floats, strike: Floats, expiry: Floats) -> Floats:
+        """The inverse of `time_value`, on the host; NaN where there is none."""
+        ceiling = np.inf if self.normal else np.minimum(forward, strike) + self.shift
+        possible = (time_value > -1e-14) & (time_value < ceiling * (1 - 1e-12))
+        given = np.where(possible, time_value, 0).clip(0), forward, strike, expiry
+        sign = np.where(strike >= forward, 1.0, -1.0)
+        if self.normal:
+            return np.where(possible, bachelier_implied_vol(*given, sign), np.nan)
+        return np.where(possible, black_implied_vol(*given, sign, self.shift), np.nan)
+
+    def vega(self, forward: Floats, strike: Floats, expiry: Floats, vol: Floats) -> Floats:
+        """d price / d vol, on the host."""
+        deviation, level = vol * np.sqrt(expiry), 1.0 if self.normal else forward + self.shift
+        distance = (forward - strike) / deviation
+        if not self.normal:
+            distance = np.log(level / (strike + self.shift)) / deviation + deviation / 2
+        return np.asarray(level * np.sqrt(expiry / (2 * np.pi)) * np.exp(-(distance**2) / 2))
+
+
+def forward_rate(curve: Curve, start: Real, accrual: Real) -> Array:
+    """The simple rate from `start` for `accrual` years."""
+    return jnp.expm1(curve.log_discount(start) - curve.log_discount(start + accrual)) / accrual
+
+
+def nelson_siegel(parameters: Array, time: Real) -> Array:
+    """b0 + (b1 + b2 t) exp(-eta t), for the parameters b0, b1, b2 and log eta."""
+    level, slope, hump, log_decay = parameters
+    return level + (slope + hump * time) * jnp.exp(-jnp.exp(log_decay) * time)
+
+
+def nelson_siegel_integral(parameters: Array, time: Real) -> Array:
+    """The integral of `nelson_siegel` from 0: minus the log discount, for forward rates."""
+    level, slope, hump, log_decay = parameters
+    decay = jnp.exp(log_decay)
+    faded = decay_integral(decay, time)
+    return level * time + slope * faded + hump * (faded - time * jnp.exp(-decay * time)) / decay
+
+
+def cev_price(
+    forward: Real, strike: Real, expiry: Real, scale: float, power: float, sign: Real = 1.0
+) -> Floats:
+    """The undiscounted option on dL = scale * L^power dW, absorbed at zero, for power < 1.
+
+    This is the formula of Andersen and Andreasen. Times the accrual it is a caplet's forward
+    price. It is a reference, computed by SciPy, and is not differentiable.
+    """
+    from scipy.stats import ncx2
+
+    if not power < 1 or min(np.min(forward), np.min(strike), np.min(expiry), scale) <= 0:
+        raise InputError("The CEV formula needs a power under 1, and all its other inputs positive.")
+    variance, freedom = (1 - power) ** 2 * scale**2 * expiry, 1 / (1 - power)
+    a, c = (level ** (2 * (1 - power)) / variance for level in (strike, forward))
+    call = forward * ncx2.sf(a, freedom + 2, c) - strike * ncx2.cdf(c, freedom, a)
+    return np.asarray(call - (np.asarray(sign) < 0) * (forward - strike))
