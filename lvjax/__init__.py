@@ -26,18 +26,78 @@ if "xla_backend_extra_options" not in os.environ.get("XLA_FLAGS", ""):
     os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {_LOOPS}".strip()
 
 if TYPE_CHECKING:
+    from lvjax.engines.edgeworth import edgeworth_cdf, edgeworth_density
+    from lvjax.estimation import estimate_short_rates
     from lvjax.fit import Fit, calibrate, load
-    from lvjax.market.black import bachelier_implied_vol, bachelier_price, black_implied_vol, black_price
+    from lvjax.market.black import (
+        bachelier_implied_vol,
+        bachelier_price,
+        black_implied_vol,
+        black_price,
+    )
     from lvjax.market.bond import Bond
     from lvjax.market.curve import Curve
     from lvjax.market.future import cme_conversion_factor, eurex_conversion_factor
-    from lvjax.market.products import BondOption, Option, ZeroBondOption, Cap, Caplet, Swaption
+    from lvjax.market.products import BondOption, Cap, Caplet, Option, Swaption, ZeroBondOption
     from lvjax.market.rates import cev_price
+    from lvjax.market.yields import (
+        duration_error_map,
+        rolling_comparison,
+        yield_smile,
+        yields_against_swap,
+    )
+    from lvjax.numerics.sharding import join_cluster
     from lvjax.pricing.book import price
     from lvjax.valuation import Valuation, greeks, value
 
-__all__ = ['Bond', 'BondOption', 'Cap', 'Caplet', 'Curve', 'Fit', 'InputError', 'Option', 'Swaption', 'Valuation', 'ZeroBondOption', 'bachelier_implied_vol', 'bachelier_price', 'black_implied_vol', 'black_price', 'calibrate', 'cev_price', 'cme_conversion_factor', 'eurex_conversion_factor', 'greeks', 'load', 'price', 'value']
-_HOMES = ('market.black', 'market.bond', 'market.curve', 'market.future', 'market.products', 'market.rates', 'fit', 'pricing.book', 'valuation')
+__all__ = [
+    "Bond",
+    "BondOption",
+    "Cap",
+    "Caplet",
+    "Curve",
+    "Fit",
+    "InputError",
+    "Option",
+    "Swaption",
+    "Valuation",
+    "ZeroBondOption",
+    "bachelier_implied_vol",
+    "bachelier_price",
+    "black_implied_vol",
+    "black_price",
+    "calibrate",
+    "cev_price",
+    "cme_conversion_factor",
+    "duration_error_map",
+    "edgeworth_cdf",
+    "edgeworth_density",
+    "estimate_short_rates",
+    "eurex_conversion_factor",
+    "greeks",
+    "join_cluster",
+    "load",
+    "price",
+    "rolling_comparison",
+    "value",
+    "yield_smile",
+    "yields_against_swap",
+]
+_HOMES = (
+    "market.black",
+    "market.bond",
+    "market.curve",
+    "market.future",
+    "market.products",
+    "market.rates",
+    "market.yields",
+    "engines.edgeworth",
+    "estimation",
+    "fit",
+    "numerics.sharding",
+    "pricing.book",
+    "valuation",
+)
 
 
 def __getattr__(name: str) -> Any:

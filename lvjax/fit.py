@@ -42,6 +42,8 @@ class Fit:
         self.diagnostics: dict[str, Any] = result["diagnostics"]
         self.warnings: list[str] = result["warnings"]
         self.quotes = Rows(result["quotes"])
+        self.tables = {name: Rows(rows) for name, rows in result["tables"].items()}
+        self.standard_errors: dict[str, Any] = result.get("standard_errors", {})
         self.model: Any = jax.device_get(self.model_at())
 
     @property
@@ -80,24 +82,25 @@ class Fit:
         """Charts of the fit and of the model."""
         from lvjax.report.charts import fit_chart
 
-        return fit_chart(self.model, self.quotes)
+        return fit_chart(self.model, self.quotes, self.tables)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as self-contained JSON, all at once or not at all."""
         files.write_files({Path(path): self._saved_text()})
 
     def write(self, folder: str | os.PathLike[str]) -> None:
-        """Write model.json, fit.csv, fit.png and report.html."""
+        """Write model.json, fit.csv, fit.png, report.html and a CSV file for each of `tables`."""
         from lvjax.report.charts import fit_chart
 
-        chart = fit_chart(self.model, self.quotes)._repr_png_()
+        chart = fit_chart(self.model, self.quotes, self.tables)._repr_png_()
         job = saved.plain(self._loaded.document) | {"unit": "decimal"}
         contents: dict[str, str | bytes] = {
             "model.json": self._saved_text(),
-            "fit.csv": self.quotes.to_csv(),
+            "fit.csv": (self.quotes or self.tables.get("residuals", Rows())).to_csv(),
             "fit.png": chart,
             "report.html": page.report_html(self._result, job, chart),
         }
+        contents |= {f"{name}.csv": rows.to_csv() for name, rows in self.tables.items()}
         files.write_files({Path(folder, name): content for name, content in contents.items()})
 
     def __repr__(self) -> str:
@@ -131,7 +134,10 @@ def calibrate(
     earlier fit or its file. A fit that does not converge is returned all the same, and says so.
     """
     _require_float64()
-    overrides = {**(settings or {}), **({"optimizer": optimizer} if isinstance(optimizer, str) else {})}
+    overrides = {
+        **(settings or {}),
+        **({"optimizer": optimizer} if isinstance(optimizer, str) else {}),
+    }
     earlier = start if start is None or isinstance(start, Fit) else load(start)
     chosen, warnings = choose_device(device)
     with jax.default_device(chosen):
@@ -142,9 +148,12 @@ def calibrate(
             )
         method = _method(loaded, None if isinstance(optimizer, str) else optimizer)
         with stopwatch() as seconds:
-            outcome = loaded.problem.solve(Controls(method, earlier._solution if earlier else {}, progress))
+            outcome = loaded.problem.solve(
+                Controls(method, earlier._solution if earlier else {}, progress)
+            )
     if earlier and any(
-        np.shape(earlier._solution.get(name)) != value.shape for name, value in outcome.solution.items()
+        np.shape(earlier._solution.get(name)) != value.shape
+        for name, value in outcome.solution.items()
     ):
         warnings.append("The start has other sizes than this job, so not all of it was used.")
     result = _result(loaded, outcome, warnings) | {"device": chosen.platform, "seconds": seconds}
@@ -171,13 +180,15 @@ def _method(loaded: LoadedJob, optimizer: Any) -> Method:
     settings = loaded.job.settings
     name = {"lm": None, "l-bfgs": "lbfgs"}.get(settings.optimizer or "lm", settings.optimizer)
     if optimizer is not None and not hasattr(optimizer, "update"):
-        raise InputError("optimizer is neither a name nor an optax optimiser, like optax.adam(0.05).")
+        raise InputError(
+            "optimizer is neither a name nor an optax optimiser, like optax.adam(0.05)."
+        )
     method = method_for(optimizer or name or "levenberg-marquardt")
     return dataclasses.replace(method, iterations=settings.max_iterations or method.iterations)
 
 
 def _result(loaded: LoadedJob, outcome: Outcome, warnings: list[str]) -> dict[str, Any]:
-    quotes, diagnostics, objective = outcome.quotes, {}, 0.0
+    quotes, diagnostics, objective, worst = outcome.quotes, {}, 0.0, ""
     warnings = [*warnings, *loaded.notes, *outcome.warnings]
     if quotes:
         used = quotes["used"]
@@ -188,16 +199,20 @@ def _result(loaded: LoadedJob, outcome: Outcome, warnings: list[str]) -> dict[st
         vol_misses = (quotes["fitted_vol"] - quotes["market_vol"])[used]
         if not np.isnan(vol_misses).all():
             diagnostics["vol_rmse"] = np.sqrt(np.nanmean(vol_misses**2))
-        worst = "; ".join(
-            f"row {quotes['row'][i]} (expiry {quotes['expiry'][i]:.4g}, strike "
-            f"{quotes['strike'][i]:g}) by {misses[i]:+.3g}"
-            for i in np.argsort(-np.abs(misses))[:3]
-        )
-        if not outcome.converged:
-            warnings.append(
-                f"The fit did not converge in {outcome.iterations} iterations. Raise "
-                f"settings.max_iterations or settings.smoothing. The worst quotes miss at {worst}."
+        worst = (
+            " The worst quotes miss at "
+            + "; ".join(
+                f"row {quotes['row'][i]} (expiry {quotes['expiry'][i]:.4g}, strike "
+                f"{quotes['strike'][i]:g}) by {misses[i]:+.3g}"
+                for i in np.argsort(-np.abs(misses))[:3]
             )
+            + "."
+        )
+    if not outcome.converged:
+        warnings.append(
+            f"The fit did not converge in {outcome.iterations} iterations. Raise "
+            f"settings.max_iterations or settings.smoothing.{worst}"
+        )
     return {
         "model": loaded.job.model,
         "converged": outcome.converged,
@@ -207,4 +222,5 @@ def _result(loaded: LoadedJob, outcome: Outcome, warnings: list[str]) -> dict[st
         "parameters": outcome.parameters,
         "diagnostics": diagnostics | outcome.diagnostics,
         "quotes": Rows.from_columns(quotes),
-    }
+        "tables": {name: Rows.from_columns(table) for name, table in outcome.tables.items()},
+    } | outcome.extras

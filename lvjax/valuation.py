@@ -73,7 +73,9 @@ def value(fit: Fit, trades: Any, *, device: str = "auto", progress: Progress = s
     return _valuation(fit, trades, False, device, progress)
 
 
-def greeks(fit: Fit, trades: Any, *, device: str = "auto", progress: Progress = silent) -> Valuation:
+def greeks(
+    fit: Fit, trades: Any, *, device: str = "auto", progress: Progress = silent
+) -> Valuation:
     """As `value`, with the Greeks and the risk to each quote, pillar and parameter."""
     return _valuation(fit, trades, True, device, progress)
 
@@ -91,12 +93,17 @@ def _valuation(fit: Fit, source: Any, risk: bool, device: str, progress: Progres
             batches = book.plan(fit.model, trades.products)
             prices = book.value_batches(fit.model, batches, progress)
             cautions = sorted(book.cautions(fit.model, batches))
+            details = dict(book.details(fit.model, batches))
             found = book_greeks(fit.model, fit._refit, batches, progress) if risk else {}
     except TradeError as error:
         raise InputError(f"{trades.places[error.row]}: {error.reason}") from None
     warnings += [f"{trades.places[row]}: {text}" for row, text in cautions]
     rows, total = _rows(trades, {"price": prices} | found, bool(fit.quotes))
-    return Valuation(rows, total, warnings, seconds, chosen.platform, fit, isinstance(source, Product))
+    for row, columns in details.items():
+        rows[row].update(plain(columns))
+    return Valuation(
+        rows, total, warnings, seconds, chosen.platform, fit, isinstance(source, Product)
+    )
 
 
 def _rows(trades: Trades, found: dict[str, Estimate], quoted: bool) -> tuple[Rows, dict[str, Any]]:

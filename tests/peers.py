@@ -54,7 +54,9 @@ def hull_white_bond_option(model, kind, strike, expiry, times, amounts):
     def bonds(rate):
         return [model.discountBond(expiry, float(t), rate) for t in times]
 
-    rate = brentq(lambda r: sum(a * p for a, p in zip(amounts, bonds(r), strict=True)) - strike, -1, 1)
+    rate = brentq(
+        lambda r: sum(a * p for a, p in zip(amounts, bonds(r), strict=True)) - strike, -1, 1
+    )
     side = ql.Option.Call if kind == "call" else ql.Option.Put
     return sum(
         amount * model.discountBondOption(side, level, expiry, float(t))

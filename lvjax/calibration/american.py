@@ -59,7 +59,12 @@ def early_exercise_premiums(
 
 @kernel()
 def _premiums(
-    curve: Curve, dividend_yield: float | None, vol: Array, sign: Array, expiry: Array, strike: Array
+    curve: Curve,
+    dividend_yield: float | None,
+    vol: Array,
+    sign: Array,
+    expiry: Array,
+    strike: Array,
 ) -> Array:
     def growth(time: Array) -> Array:
         if dividend_yield is None:
@@ -69,10 +74,13 @@ def _premiums(
     def variance(levels: Array) -> Integral:
         return lambda start, end: (vol**2 * (end - start))[None] * jnp.ones_like(levels)
 
-    process = Diffusion(jnp.ones(()), jnp.zeros(()), variance, growth, curve.log_discount, jnp.zeros(0), False)
+    process = Diffusion(
+        jnp.ones(()), jnp.zeros(()), variance, growth, curve.log_discount, jnp.zeros(0), False
+    )
     none = jnp.zeros((2, len(vol)))
     terms = Terms(sign, expiry, strike, none, none > 0, none[0], none[0] > 0)
     american, european = (
-        option_values(process, terms, nodes=400, steps=200, american=early) for early in (True, False)
+        option_values(process, terms, nodes=400, steps=200, american=early)
+        for early in (True, False)
     )
     return american - european

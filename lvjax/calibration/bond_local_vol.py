@@ -9,9 +9,18 @@ import numpy as np
 from jax import Array, lax
 
 from lvjax.calibration import smile
-from lvjax.calibration.problem import Columns, Controls, Market, Outcome, Solution, minimise, quote_columns
+from lvjax.calibration.problem import (
+    Columns,
+    Controls,
+    Market,
+    Outcome,
+    Solution,
+    minimise,
+    quote_columns,
+)
+from lvjax.engines.local_paths import Basket
 from lvjax.engines.lognormal import lognormal_value
-from lvjax.engines.monte_carlo import Basket, option_values
+from lvjax.engines.monte_carlo import option_values
 from lvjax.market.arbitrage import find_arbitrage
 from lvjax.market.products import Option
 from lvjax.market.quotes import OptionMarket, black_vols
@@ -87,7 +96,13 @@ def _alpha_data(layout: Layout, model: BondLocalVol, smiles: Smiles) -> AlphaDat
         targets = lognormal_value(bonds.forward, strikes, deviations, signs) * bonds.factor
         basket = model.basket(bonds, curve.expiries)
         basket = basket._replace(loadings=model.base_loadings(bonds))
-        return basket, strikes * bonds.factor + bonds.accrued, signs, targets, weights / bonds.factor
+        return (
+            basket,
+            strikes * bonds.factor + bonds.accrued,
+            signs,
+            targets,
+            weights / bonds.factor,
+        )
 
     replicates = jnp.asarray(replicate_numbers(model.sampling.seed))
     draws = draws_for(model, replicates, len(model.alphas), layout.strikes.shape[1]).kept()

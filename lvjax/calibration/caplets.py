@@ -65,11 +65,15 @@ class CapletProblem:
                 moved = moved._replace(forwards=jnp.broadcast_to(today, caplets.forwards.shape))
         fitted = surfaces.surfaces_at(self._layout, jnp.asarray(solution["surfaces"]), moved)
         forwards = caplets.forwards[:, -1] if self.forwards_given else None
-        return ForwardLocalVol(market.curve, caplets.expiries, fitted, forwards, self.forward_curve, self.accrual)
+        return ForwardLocalVol(
+            market.curve, caplets.expiries, fitted, forwards, self.forward_curve, self.accrual
+        )
 
     def solve(self, controls: Controls) -> Outcome:
         q, used, (index, real) = self.quotes, ~np.isnan(self._vols), self._index
-        parameters, converged, iterations, values = surfaces.fit(self._layout, self._caplets, controls)
+        parameters, converged, iterations, values = surfaces.fit(
+            self._layout, self._caplets, controls
+        )
         solution = {"surfaces": parameters}
         model, time_values = self.model_at(solution, self.market), np.zeros(len(used))
         time_values[index[real]] = values[real].clip(0)
@@ -119,7 +123,9 @@ class CapletProblem:
         """The used quotes' indices, shaped (forwards, dates, strikes), and which are real."""
         q, used = self.quotes, ~np.isnan(self._vols)
         if not used.any():
-            raise InputError(f"{next(self._warnings())} No usable quote is left. Check notional and accrual.")
+            raise InputError(
+                f"{next(self._warnings())} No usable quote is left. Check notional and accrual."
+            )
         order = np.argsort(q.strike, kind="stable")
         order = order[used[order]]
         groups = [
@@ -131,7 +137,10 @@ class CapletProblem:
         for j, days in enumerate(groups):
             index[j] = days[0][0]
             for d, day in enumerate(days, shape[1] - len(days)):  # the latest date comes last
-                index[j, d], real[j, d, : len(day)] = np.pad(day, (0, shape[2] - len(day)), "edge"), True
+                index[j, d], real[j, d, : len(day)] = (
+                    np.pad(day, (0, shape[2] - len(day)), "edge"),
+                    True,
+                )
         return index, real
 
     @functools.cached_property
@@ -140,11 +149,15 @@ class CapletProblem:
         (forward, strike, life), vols = (x[index] for x in self._terms), self._vols[index]
         at_the_money = convention.vega(forward, forward, life, vols)
         # Prices count as they are quoted, as in the paper; volatilities count as volatilities.
-        level = (at_the_money * vols * real).sum(axis=(1, 2), keepdims=True) / real.sum(axis=(1, 2), keepdims=True)
+        level = (at_the_money * vols * real).sum(axis=(1, 2), keepdims=True) / real.sum(
+            axis=(1, 2), keepdims=True
+        )
         by_vol = vega_weights(convention.vega(forward, strike, life, vols), at_the_money, vols)
         weights = real * np.where(q.in_vol[index] & (not self.choices.published), by_vol, 1 / level)
         first = index[:, :, 0]
-        return surfaces.Caplets(q.expiry[first[:, -1]], self.observed[first], self.forward[first], strike, vols, weights)
+        return surfaces.Caplets(
+            q.expiry[first[:, -1]], self.observed[first], self.forward[first], strike, vols, weights
+        )
 
     @functools.cached_property
     def _layout(self) -> surfaces.Layout:
@@ -154,11 +167,17 @@ class CapletProblem:
         q = self.quotes
         for i in np.flatnonzero(np.isnan(self._vols)):
             bound = f"its intrinsic value of {self.scale[i] * self._intrinsic[i]:.6g}"
-            reason = "it has no bid" if q.bid[i] == 0 else f"no volatility gives {q.value[i]:.6g}, against {bound}"
+            reason = (
+                "it has no bid"
+                if q.bid[i] == 0
+                else f"no volatility gives {q.value[i]:.6g}, against {bound}"
+            )
             yield f"{q.source}, {q.name(i)} is set aside: {reason}."
         puts = self._prices / self.scale - (q.sign > 0) * (self.forward - q.strike)
         index, real = self._index
-        for rows, kept in zip(index.reshape(-1, index.shape[2]), real.reshape(-1, index.shape[2]), strict=True):
+        for rows, kept in zip(
+            index.reshape(-1, index.shape[2]), real.reshape(-1, index.shape[2]), strict=True
+        ):
             if kept.any():
                 distinct = rows[kept][np.unique(q.strike[rows[kept]], return_index=True)[1]]
                 yield from strike_arbitrage(q, distinct, puts, 1e-10)
@@ -167,7 +186,9 @@ class CapletProblem:
 @jax.jit
 def _time_values(model: ForwardLocalVol, *terms: Floats) -> Any:
     def one(expiry: Any, observed: Any, forward: Any, strike: Any) -> Any:
-        caplet = surfaces.Caplets(expiry, observed[None], forward[None], strike[None, None], None, None)
+        caplet = surfaces.Caplets(
+            expiry, observed[None], forward[None], strike[None, None], None, None
+        )
         return surfaces.time_values(model.surfaces.at(model.nearest(expiry)), caplet)[0, 0]
 
     return jax.vmap(one)(*terms)

@@ -45,7 +45,9 @@ class CapQuotes:
 
     def name(self, index: int) -> str:
         """How a message refers to one cap."""
-        return f"row {self.rows[index]} ({self.maturities[index]:g}Y, strike {self.strikes[index]:g})"
+        return (
+            f"row {self.rows[index]} ({self.maturities[index]:g}Y, strike {self.strikes[index]:g})"
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,45 +69,69 @@ class CapProblem:
         caplets, moved = self._quoted_caplets(solution), None
         if not is_concrete(market):
             forwards = self._strip(market.curve).forwards[:, None]
-            moved = caplets._replace(forwards=forwards, vols=self._caplet_vols(solution, market)[:, None])
+            moved = caplets._replace(
+                forwards=forwards, vols=self._caplet_vols(solution, market)[:, None]
+            )
         layout = surfaces.lay_out(caplets, self.choices)
         fitted = surfaces.surfaces_at(layout, jnp.asarray(solution["surfaces"]), moved)
-        return ForwardLocalVol(market.curve, caplets.expiries, fitted, None, self.forward_curve, self.caps.accrual)
+        return ForwardLocalVol(
+            market.curve, caplets.expiries, fitted, None, self.forward_curve, self.caps.accrual
+        )
 
     def solve(self, controls: Controls) -> Outcome:
         caps, matrix, strip = self.caps, self._matrix, self._today
         solution: Solution = {}
         stripped = True
         if self.by_curves:
-            curves, done = jax.device_get(stripping.fit_curves(strip, matrix, jnp.asarray(caps.vols)))
+            curves, done = jax.device_get(
+                stripping.fit_curves(strip, matrix, jnp.asarray(caps.vols))
+            )
             solution["curves"], stripped = curves, done.all()
         solution["caplet_vols"] = np.asarray(self._caplet_vols(solution, self.market))
         caplets = self._quoted_caplets(solution)
         layout = surfaces.lay_out(caplets, self.choices)
-        solution["surfaces"], converged, iterations, values = surfaces.fit(layout, caplets, controls)
+        solution["surfaces"], converged, iterations, values = surfaces.fit(
+            layout, caplets, controls
+        )
         column = np.searchsorted(matrix.columns, caps.strikes)
         weights = matrix.members * strip.annuities
         intrinsic = (weights * np.maximum(strip.forwards - caps.strikes[:, None], 0)).sum(axis=1)
         fitted = (weights * values[:, 0, column].T.clip(0)).sum(axis=1)
         stripped_values = np.asarray(strip.time_values(matrix.columns, solution["caplet_vols"].T))
-        target = np.where(matrix.used, (matrix.members * stripped_values[column]).sum(axis=1), self._time_values)
+        target = np.where(
+            matrix.used, (matrix.members * stripped_values[column]).sum(axis=1), self._time_values
+        )
         columns = {
             "row": caps.rows,
             "expiry": np.full(len(fitted), caps.accrual),
             "maturity": caps.maturities,
             "strike": caps.strikes,
             "market": self.notional * (intrinsic + self._time_values),
-            "target": self.notional * (intrinsic + (target if self.by_curves else self._time_values)),
+            "target": self.notional
+            * (intrinsic + (target if self.by_curves else self._time_values)),
             "fitted": self.notional * (intrinsic + fitted),
             "market_vol": caps.vols,
-            "fitted_vol": np.asarray(jax.jit(stripping.Strip.flat_vols)(strip, caps.strikes, matrix.members, fitted)),
+            "fitted_vol": np.asarray(
+                jax.jit(stripping.Strip.flat_vols)(strip, caps.strikes, matrix.members, fitted)
+            ),
             "used": matrix.used,
         }
         quoted = np.where(matrix.owners()[1], solution["caplet_vols"], np.nan)
         parameters = describe(self.model_at(solution, self.market))
-        parameters |= {"forwards": strip.forwards, "caplet_strikes": matrix.columns, "caplet_vols": quoted}
+        parameters |= {
+            "forwards": strip.forwards,
+            "caplet_strikes": matrix.columns,
+            "caplet_vols": quoted,
+        }
         warnings = tuple(self._warnings(columns["fitted_vol"], stripped_values))
-        return Outcome(solution, bool(converged.all() and stripped), int(iterations.max()), parameters, columns, warnings=warnings)
+        return Outcome(
+            solution,
+            bool(converged.all() and stripped),
+            int(iterations.max()),
+            parameters,
+            columns,
+            warnings=warnings,
+        )
 
     def _strip(self, curve: Curve) -> stripping.Strip:
         fixings, accrual = self.caps.fixings, self.caps.accrual
@@ -120,13 +146,19 @@ class CapProblem:
     @functools.cached_property
     def _time_values(self) -> Floats:
         members = np.arange(len(self.caps.fixings)) < self.caps.counts[:, None]
-        return np.asarray(stripping.cap_time_values(self._today, self.caps.strikes, members, self.caps.vols))
+        return np.asarray(
+            stripping.cap_time_values(self._today, self.caps.strikes, members, self.caps.vols)
+        )
 
     @functools.cached_property
     def _matrix(self) -> stripping.CapMatrix:
         caps, strip, convention = self.caps, self._today, self.choices.convention
         matrix = stripping.CapMatrix(caps.strikes, caps.counts, np.ones(len(caps.rows), bool))
-        most = 1e3 if convention.normal else np.minimum(strip.forwards, caps.strikes[:, None]) + convention.shift
+        most = (
+            1e3
+            if convention.normal
+            else np.minimum(strip.forwards, caps.strikes[:, None]) + convention.shift
+        )
         ceilings = (matrix.members * strip.annuities * most).sum(axis=1)
         return matrix.without_negative_caplets(self._time_values, ceilings)
 
@@ -137,17 +169,28 @@ class CapProblem:
         return stripping.bootstrap(strip, self._matrix, vols)
 
     def _quoted_caplets(self, solution: Solution) -> surfaces.Caplets:
-        vols, convention, held = solution["caplet_vols"], self.choices.convention, self._matrix.owners()[1]
+        vols, convention, held = (
+            solution["caplet_vols"],
+            self.choices.convention,
+            self._matrix.owners()[1],
+        )
         forwards, fixings = self._today.forwards[:, None], self.caps.fixings[:, None]
         strikes = np.broadcast_to(self._matrix.columns, vols.shape)
         vegas = (convention.vega(forwards, strike, fixings, vols) for strike in (strikes, forwards))
         # If every long cap was set aside, the last forwards lean on the first cap's volatility.
         weights = vega_weights(*vegas, vols) * np.where(held.any(axis=1, keepdims=True), held, True)
-        return surfaces.Caplets(fixings[:, 0], 0 * fixings, forwards, strikes[:, None], vols[:, None], weights[:, None])
+        return surfaces.Caplets(
+            fixings[:, 0], 0 * fixings, forwards, strikes[:, None], vols[:, None], weights[:, None]
+        )
 
     def _warnings(self, fitted_vols: Floats, caplet_values: Floats) -> Iterator[str]:
         """Name the caps that were set aside, and give the cause of every notable miss."""
-        caps, matrix, strip, convention = self.caps, self._matrix, self._today, self.choices.convention
+        caps, matrix, strip, convention = (
+            self.caps,
+            self._matrix,
+            self._today,
+            self.choices.convention,
+        )
         for i in np.flatnonzero(~matrix.used):
             yield (
                 f"{caps.source}, {caps.name(i)} is set aside: against the shorter caps it implies "
@@ -155,12 +198,24 @@ class CapProblem:
             )
         level = 1.0 if convention.normal else strip.forwards.mean() + convention.shift
         missed = matrix.used & (np.abs(fitted_vols - caps.vols) * level > _NOTABLE_MISS)
-        calls = caplet_values + strip.annuities * np.maximum(strip.forwards - matrix.columns[:, None], 0)
+        calls = caplet_values + strip.annuities * np.maximum(
+            strip.forwards - matrix.columns[:, None], 0
+        )
         slopes = np.diff(calls, axis=0) / np.diff(matrix.columns)[:, None]
-        broken = (np.diff(slopes, axis=0, append=0.0) < -1e-9).any(axis=0) | (slopes < -strip.annuities).any(axis=0)
+        broken = (np.diff(slopes, axis=0, append=0.0) < -1e-9).any(axis=0) | (
+            slopes < -strip.annuities
+        ).any(axis=0)
+        vega, at_the_money = (
+            (
+                matrix.members
+                * convention.vega(strip.forwards, strike, caps.fixings, caps.vols[:, None])
+            )
+            @ strip.annuities
+            for strike in (caps.strikes[:, None], strip.forwards)
+        )
         causes = {
-            "have almost no time value, so their prices say little of their volatility": (
-                self._time_values < 1e-6 * (matrix.members @ strip.annuities)
+            "are so far from the money that their prices say little of their volatility": (
+                vega < 0.01 * at_the_money
             ),
             "hold stripped caplets with arbitrage across strikes, which no model can match": (
                 (matrix.members & broken).any(axis=1)

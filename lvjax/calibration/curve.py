@@ -22,7 +22,9 @@ def _residuals(parameters: Array, data: tuple[Array, ...]) -> Array:
 @jax.jit
 def _best(starts: Array, data: tuple[Array, ...], pillars: Array) -> tuple[Array, Array]:
     method = method_for("levenberg-marquardt")
-    found = jax.vmap(lambda x: advance(_residuals, data, begin(x, method), method, 300, 1e-12))(starts)
+    found = jax.vmap(lambda x: advance(_residuals, data, begin(x, method), method, 300, 1e-12))(
+        starts
+    )
     parameters = found.best[jnp.argmin(found.value)]
     return nelson_siegel_integral(parameters, pillars) / pillars, _residuals(parameters, data)[:-1]
 

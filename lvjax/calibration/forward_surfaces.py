@@ -15,7 +15,7 @@ from lvjax.numerics.arrays import Floats
 from lvjax.numerics.least_squares import Method, advance, at_optimum, begin
 from lvjax.numerics.runtime import kernel
 
-_MOST_RATE_KNOTS = 13
+_MOST_RATE_KNOTS, _MOST_DATE_KNOTS = 13, 5
 _BAND = 8.0  # a volatility is held within this factor of the typical implied one
 # The paper's bounds on the knot values, and its grid: (lowest rate, highest, spacing, time step).
 _BOUND = 3.0
@@ -112,7 +112,9 @@ def fit(layout: Layout, caplets: Caplets, controls: Controls) -> tuple[Floats, A
 def surfaces_at(layout: Layout, parameters: Array, caplets: Caplets | None) -> Surface:
     """The fitted surfaces; as a differentiable function of `caplets`, if those are given."""
     if caplets is not None:
-        parameters = jax.vmap(lambda x, data: at_optimum(residuals, x, data))(parameters, (layout, caplets))
+        parameters = jax.vmap(lambda x, data: at_optimum(residuals, x, data))(
+            parameters, (layout, caplets)
+        )
     return _with_values(layout.surfaces, parameters)
 
 
@@ -123,7 +125,9 @@ def lay_out(caplets: Caplets, choices: Choices) -> Layout:
     live = caplets.weights > 0
     distinct = max(len(np.unique(caplets.strikes[j][live[j]])) for j in range(count))
     size = min(distinct, _MOST_RATE_KNOTS)
-    rows = [_one_layout(Caplets(*(x[j] for x in caplets)), choices, form, size) for j in range(count)]
+    rows = [
+        _one_layout(Caplets(*(x[j] for x in caplets)), choices, form, size) for j in range(count)
+    ]
     *fields, penalty = (np.array(column) for column in zip(*rows, strict=True))
     arrays: Any = (*fields, form, convention.shift, choices.nodes, choices.steps)
     return Layout(convention, Surface(*arrays), jnp.asarray(penalty))
@@ -131,7 +135,11 @@ def lay_out(caplets: Caplets, choices: Choices) -> Layout:
 
 def _one_layout(c: Caplets, choices: Choices, form: str, size: int) -> tuple[Any, ...]:
     def coordinate(rate: Any) -> Any:
-        return np.log(np.asarray(rate) + choices.convention.shift) if form == "lognormal" else np.asarray(rate)
+        return (
+            np.log(np.asarray(rate) + choices.convention.shift)
+            if form == "lognormal"
+            else np.asarray(rate)
+        )
 
     live = c.weights > 0
     strikes, forwards, first = coordinate(c.strikes[live]), coordinate(c.forwards), c.observed.min()
@@ -145,11 +153,17 @@ def _one_layout(c: Caplets, choices: Choices, form: str, size: int) -> tuple[Any
     if len(distinct) == 1 and size > 1:
         distinct = distinct + deviation * np.array([-1.0, 1.0])
     knots = np.interp(np.linspace(0, len(distinct) - 1, size), np.arange(len(distinct)), distinct)
-    dates = len(c.observed)
-    times = np.linspace(first if first < 0 else 0.0, c.expiries, dates)
+    # One date says nothing of time. Several get a knot each, within reason, and one at expiry.
+    dates = np.unique(c.observed) if first < 0 else np.array([-c.expiries, 0.0])
+    places = np.linspace(0, len(dates) - 1, min(len(c.observed), _MOST_DATE_KNOTS))
+    times = np.interp(places, np.arange(len(dates)), dates) if len(c.observed) > 1 else np.zeros(0)
+    times = np.append(times, c.expiries)
     if form == "published":
         lowest = PUBLISHED_GRID[0] - choices.convention.shift
-        bounds, width = np.array([lowest, max(PUBLISHED_GRID[1], 1.4 * np.r_[strikes, forwards].max())]), 1e3
+        bounds, width = (
+            np.array([lowest, max(PUBLISHED_GRID[1], 1.4 * np.r_[strikes, forwards].max())]),
+            1e3,
+        )
         knots, times = np.linspace(*bounds, 5), np.linspace(first, c.expiries, 5)
     if choices.rate_knots:
         knots = coordinate(choices.rate_knots)
@@ -161,8 +175,12 @@ def _one_layout(c: Caplets, choices: Choices, form: str, size: int) -> tuple[Any
         weights = np.exp(-0.25 * ((strikes - forwards[-1]) / deviation) ** 2) + 1e-9
         design = np.vander(strikes - forwards[-1], 2) * weights[:, None]
         skew = np.linalg.lstsq(design, np.log(c.vols[live] / typical) * weights, rcond=1e-6)[0]
-        values = np.log(values) + np.clip(2 * skew[0] * (knots - forwards[-1]) + skew[1], -1, 1)[:, None]
-    penalty = choices.smoothing * _roughness((knots - forwards[-1]) / deviation, times / (c.expiries - first))
+        values = (
+            np.log(values) + np.clip(2 * skew[0] * (knots - forwards[-1]) + skew[1], -1, 1)[:, None]
+        )
+    penalty = choices.smoothing * _roughness(
+        (knots - forwards[-1]) / deviation, times / (c.expiries - first)
+    )
     return knots, times, values, bounds, forwards[-1], width, penalty
 
 
@@ -173,7 +191,7 @@ def _roughness(rates: Floats, times: Floats) -> Floats:
         return np.asarray(np.diff(np.eye(len(x)), axis=0) / np.diff(x)[:, None])
 
     bends = np.diff(slopes(rates), axis=0) / np.sqrt(0.5 * (rates[2:] - rates[:-2]))[:, None]
-    drifts = slopes(times) * np.sqrt(np.diff(times))[:, None]
+    drifts = 3 * slopes(times) * np.sqrt(np.diff(times))[:, None]
     return np.concatenate([
         np.kron(bends, np.eye(len(times))) / len(times) ** 0.5,
         np.kron(np.eye(len(rates)), drifts) / len(rates) ** 0.5,

@@ -13,15 +13,15 @@ from lvjax.calibration.problem import Controls, Market, Outcome, Solution, minim
 from lvjax.engines import pde
 from lvjax.engines.lognormal import lognormal_value
 from lvjax.market.arbitrage import find_arbitrage
+from lvjax.market.products import Option
 from lvjax.market.quotes import OptionMarket, black_vols
 from lvjax.models.local_vol import FlatVol, LocalVol, SplineVol, ThesisVol, thesis_terms
 from lvjax.numerics.arrays import Floats, is_concrete
-from lvjax.market.products import Option
-from lvjax.pricing.book import price
 from lvjax.numerics.grids import crowded_grid
 from lvjax.numerics.interpolation import cubic_at
 from lvjax.numerics.least_squares import Method, advance, at_optimum, begin
 from lvjax.numerics.runtime import kernel
+from lvjax.pricing.book import price
 
 _MOST_KNOTS = 40
 _BAND = 8.0
@@ -99,7 +99,9 @@ def spline_residuals(log_vols: Array, stage: Stage) -> Array:
     return jnp.concatenate([one.weights * (values - market), one.penalty @ log_vols, 0.01 * excess])
 
 
-def _through_expiries(model: LocalVol, grid: Array, slices: Slice, vols: Array, each: Any, more: Any) -> Any:
+def _through_expiries(
+    model: LocalVol, grid: Array, slices: Slice, vols: Array, each: Any, more: Any
+) -> Any:
     """Carry the calls through the expiries; each(stage, more) gives an interval's model."""
 
     def step(calls: Array, now: tuple[Slice, Any]) -> tuple[Array, Any]:
@@ -114,7 +116,13 @@ def _through_expiries(model: LocalVol, grid: Array, slices: Slice, vols: Array, 
 
 @kernel("method")
 def _bootstrap(
-    model: LocalVol, grid: Array, slices: Slice, vols: Array, starts: Array, method: Method, limit: int
+    model: LocalVol,
+    grid: Array,
+    slices: Slice,
+    vols: Array,
+    starts: Array,
+    method: Method,
+    limit: int,
 ) -> Any:
     def fit(stage: Stage, start: Array) -> tuple[LocalVol, Any]:
         search = advance(spline_residuals, stage, begin(start, method), method, limit, 1e-7)
@@ -213,7 +221,9 @@ class SpotProblem:
         values = o.scale * (values + np.maximum(o.sign * (o.forward - q.strike), 0))
         if (aside := np.flatnonzero(~o.used)).size:
             model = self.model_at(solution, self.market)
-            book = [Option("call" if o.sign[i] > 0 else "put", q.expiry[i], q.strike[i]) for i in aside]
+            book = [
+                Option("call" if o.sign[i] > 0 else "put", q.expiry[i], q.strike[i]) for i in aside
+            ]
             units = o.scale[aside] / np.asarray(model.curve.discount(q.expiry[aside]))
             values[aside] = np.asarray(price(model, book)) * units
         return np.asarray(values)
@@ -251,7 +261,9 @@ class SpotProblem:
             typical = np.nanmedian(np.where(o.used, o.vega(), np.nan))
             weights = (o.scale * o.spread_weights())[index] / typical
         knots = [np.unique(np.log(row)) for row in o.quotes.strike[index]]
-        knots = [k[np.unique(np.linspace(0, len(k) - 1, _MOST_KNOTS).round().astype(int))] for k in knots]
+        knots = [
+            k[np.unique(np.linspace(0, len(k) - 1, _MOST_KNOTS).round().astype(int))] for k in knots
+        ]
         size = -(-max(map(len, knots)) // 4) * 4
         normal = (o.quotes.kind == "normal_vol")[index]
         arrays: Any = (
@@ -270,7 +282,9 @@ class SpotProblem:
     def _first_guess(self) -> Floats:
         """Each interval's forward volatility at the knots, with no allowance for the skew."""
         s, rows, earlier = self._slices, [], None
-        for start, expiry, index, knots in zip(s.start, s.expiry, s.index, s.log_knots, strict=True):
+        for start, expiry, index, knots in zip(
+            s.start, s.expiry, s.index, s.log_knots, strict=True
+        ):
             smile = np.log(self.options.quotes.strike[index]), self.options.vol[index] ** 2
             now = np.interp(knots, *smile)
             before = now if earlier is None else np.interp(knots, *earlier)
@@ -292,7 +306,11 @@ def _roughness(knots: Floats, size: int, smoothing: float) -> Floats:
     count, steps = len(knots), np.diff(np.eye(size), axis=0)
     gaps = np.diff(knots)
     slopes = steps[: count - 1] * (np.sqrt(np.median(gaps) / gaps)[:, None] if count > 1 else 1)
-    bends = np.diff(steps[: count - 1] * (np.median(gaps) / gaps)[:, None], axis=0) if count > 2 else steps[:0]
+    bends = (
+        np.diff(steps[: count - 1] * (np.median(gaps) / gaps)[:, None], axis=0)
+        if count > 2
+        else steps[:0]
+    )
     rows = np.concatenate([smoothing * bends, 0.1 * smoothing * slopes, 1e-3 * steps[count - 1 :]])
     return np.pad(rows, ((0, 2 * size - len(rows)), (0, 0)))
 
@@ -313,7 +331,9 @@ class GivenSpotProblem:
         model = self.model.replace(curve=market.curve)
         if isinstance(model, FlatVol):
             return model.replace(volatility=market.vols[0])
-        return model.replace(coefficients=jnp.asarray(model.coefficients).at[0].set(100 * market.vols[0]))
+        return model.replace(
+            coefficients=jnp.asarray(model.coefficients).at[0].set(100 * market.vols[0])
+        )
 
     def solve(self, controls: Controls) -> Outcome:
         names = self.model.parameter_names

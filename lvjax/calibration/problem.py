@@ -54,6 +54,8 @@ class Outcome:
     quotes: Columns = dataclasses.field(default_factory=dict)
     diagnostics: dict[str, Any] = dataclasses.field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    tables: dict[str, Columns] = dataclasses.field(default_factory=dict)
+    extras: dict[str, Any] = dataclasses.field(default_factory=dict)  # further keys of the result
 
 
 class Problem(Protocol):
@@ -75,7 +77,12 @@ _begin: Callable[[Any, Method], Search] = jax.jit(begin, static_argnums=1)
 
 
 def minimise(
-    residuals: Residuals, start: Floats, data: Any, controls: Controls, stage: str, resolution: float
+    residuals: Residuals,
+    start: Floats,
+    data: Any,
+    controls: Controls,
+    stage: str,
+    resolution: float,
 ) -> Search:
     """Drive the least-squares search from Python, a few iterations at a time, to show progress."""
     method = dataclasses.replace(controls.method, iterations=0)  # the limit is not compiled in

@@ -25,14 +25,18 @@ class Strip(NamedTuple):
     def time_values(self, strikes: Array, vols: Array) -> Array:
         """Each caplet's discounted time value, shaped (caps, fixings), as `vols` may be."""
         forwards, fixings = self.forwards[None], self.fixings[None]
-        return self.annuities[None] * self.convention.time_value(forwards, strikes[:, None], fixings, vols)
+        return self.annuities[None] * self.convention.time_value(
+            forwards, strikes[:, None], fixings, vols
+        )
 
     def flat_vols(self, strikes: Array, members: Array, time_values: Array) -> Array:
         """The one volatility at which each row's `members` add up to its time value."""
         solvable = time_values > 1e-290
 
         def gap(log_vol: Array) -> Array:
-            total = jnp.where(members, self.time_values(strikes, jnp.exp(log_vol)[:, None]), 0).sum(axis=1)
+            total = jnp.where(members, self.time_values(strikes, jnp.exp(log_vol)[:, None]), 0).sum(
+                axis=1
+            )
             target = jnp.where(solvable, jnp.log(jnp.where(solvable, time_values, 1.0)), 0.0)
             return jnp.where(solvable, jnp.log(jnp.maximum(total, 1e-305)) - target, log_vol)
 
@@ -60,7 +64,11 @@ class CapMatrix:
 
     def shorter(self) -> Any:
         """For each cap, the next shorter one in use at its strike; -1 if there is none."""
-        earlier = (self.strikes[:, None] == self.strikes) & (self.counts[:, None] > self.counts) & self.used
+        earlier = (
+            (self.strikes[:, None] == self.strikes)
+            & (self.counts[:, None] > self.counts)
+            & self.used
+        )
         return np.where(earlier.any(axis=1), np.where(earlier, self.counts, 0).argmax(axis=1), -1)
 
     def owners(self) -> tuple[Any, Any]:
@@ -89,17 +97,29 @@ def bootstrap(strip: Strip, caps: CapMatrix, flat_vols: Array) -> Array:
     """Volatilities (fixings, strikes) that reprice the caps: flat from one cap's end to the next."""
     shorter, members = caps.shorter(), caps.members
     added = members & ~(members[shorter] & (shorter >= 0)[:, None])
-    return jnp.asarray(_bucket_vols(strip, caps.strikes, members, added, shorter, caps.used, flat_vols))[caps.owners()[0]]
+    return jnp.asarray(
+        _bucket_vols(strip, caps.strikes, members, added, shorter, caps.used, flat_vols)
+    )[caps.owners()[0]]
 
 
 @jax.jit
 def _bucket_vols(
-    strip: Strip, strikes: Array, members: Array, added: Array, shorter: Array, used: Array, vols: Array
+    strip: Strip,
+    strikes: Array,
+    members: Array,
+    added: Array,
+    shorter: Array,
+    used: Array,
+    vols: Array,
 ) -> Array:
     values = cap_time_values(strip, strikes, members, vols)
     gained = jnp.where(used & (shorter >= 0), values - values[shorter], 0.0)
     # The first cap, and one too far from the money to have a price, keep their flat volatility.
-    return jnp.where(gained > 1e-200, strip.flat_vols(strikes, added, jnp.where(gained > 1e-200, gained, 0)), vols)
+    return jnp.where(
+        gained > 1e-200,
+        strip.flat_vols(strikes, added, jnp.where(gained > 1e-200, gained, 0)),
+        vols,
+    )
 
 
 def _curve_residuals(parameters: Array, data: tuple[Any, ...]) -> Array:
@@ -122,7 +142,13 @@ def _by_strike(strip: Strip, caps: CapMatrix, flat_vols: Array) -> tuple[Any, ..
     size = max(map(len, rows))
     index = np.array([np.pad(row, (0, size - len(row)), "edge") for row in rows])
     real = np.arange(size) < np.array([len(row) for row in rows])[:, None]
-    return strip, caps.columns, 1.0 * caps.members[index], flat_vols[index], 1.0 * (real & caps.used[index])
+    return (
+        strip,
+        caps.columns,
+        1.0 * caps.members[index],
+        flat_vols[index],
+        1.0 * (real & caps.used[index]),
+    )
 
 
 _STRIKE_AXES = (None, 0, 0, 0, 0)
@@ -132,7 +158,9 @@ def fit_curves(strip: Strip, caps: CapMatrix, flat_vols: Array) -> tuple[Array, 
     """The paper's way: a Nelson-Siegel curve for each strike. Also whether each converged."""
     method = method_for("levenberg-marquardt")
     start = begin(jnp.array([1.0, 0, 0, np.log(0.5)]), method)
-    fit = jax.vmap(lambda data: advance(_curve_residuals, data, start, method, 500, 1e-8), (_STRIKE_AXES,))
+    fit = jax.vmap(
+        lambda data: advance(_curve_residuals, data, start, method, 500, 1e-8), (_STRIKE_AXES,)
+    )
     found = jax.jit(fit)(_by_strike(strip, caps, flat_vols))
     return found.best, found.converged
 
@@ -143,4 +171,6 @@ def curve_vols(strip: Strip, caps: CapMatrix, flat_vols: Array, parameters: Arra
     def one(optimum: Array, data: tuple[Any, ...]) -> Array:
         return _curve_vols(at_optimum(_curve_residuals, optimum, data), strip.fixings, data[3][0])
 
-    return jnp.asarray(jax.vmap(one, (0, _STRIKE_AXES), 1)(parameters, _by_strike(strip, caps, flat_vols)))
+    return jnp.asarray(
+        jax.vmap(one, (0, _STRIKE_AXES), 1)(parameters, _by_strike(strip, caps, flat_vols))
+    )

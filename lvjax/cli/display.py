@@ -56,7 +56,11 @@ def progress_display() -> Iterator[Callable[[str, int, int | None], None]]:
 
         def report(stage: str, done: int, total: int | None) -> None:
             nonlocal last
-            text = f"{stage}: {done} of {total}" if total else stage + (f": iteration {done}" * (done > 0))
+            text = (
+                f"{stage}: {done} of {total}"
+                if total
+                else stage + (f": iteration {done}" * (done > 0))
+            )
             status.update(text)
             if not console.is_terminal and time.monotonic() - last > _QUIET_SECONDS:
                 tell("progress", [text])

@@ -12,7 +12,10 @@ import lvjax
 from lvjax.errors import InputError, suggest
 
 app = typer.Typer(
-    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
 )
 _EXAMPLES = Path(lvjax.__file__).with_name("examples")
 _BAD_INPUT, _NOT_CONVERGED = 2, 3
@@ -92,9 +95,13 @@ def calibrate(
         print(json.dumps(result, allow_nan=False))
     else:
         if fit.quotes:
-            names = "observed expiry maturity strike type market target fitted market_vol fitted_vol"
+            names = (
+                "observed expiry maturity strike type market target fitted market_vol fitted_vol"
+            )
             display.show_rows(fit.quotes, names.split())
-        errors = {"standard_errors": result["standard_errors"]} if "standard_errors" in result else {}
+        for name in {"bond_smile", "residuals"} & fit.tables.keys():
+            display.show_rows(fit.tables[name], fit.tables[name].names)
+        errors = {"standard_errors": fit.standard_errors} if fit.standard_errors else {}
         display.show_facts(headline(result) | fit.parameters | errors)
     display.tell("warning", fit.warnings)
     if out:
@@ -107,7 +114,9 @@ def calibrate(
 def price(
     model: Annotated[Path, typer.Argument(help="A saved model.json, or a job to fit first.")],
     trades: Annotated[Path, typer.Argument(help="A table of trades.")],
-    greeks: Annotated[bool, typer.Option("--greeks", help="Add Greeks and risk to quotes.")] = False,
+    greeks: Annotated[
+        bool, typer.Option("--greeks", help="Add Greeks and risk to quotes.")
+    ] = False,
     as_json: JsonFlag = False,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print every column as CSV.")] = False,
     out: Annotated[
@@ -131,7 +140,9 @@ def price(
             fit = lvjax.load(model, settings=settings)
         else:
             fit = lvjax.calibrate(model, settings=settings, device=device, progress=report)
-        book = (lvjax.greeks if greeks else lvjax.value)(fit, trades, device=device, progress=report)
+        book = (lvjax.greeks if greeks else lvjax.value)(
+            fit, trades, device=device, progress=report
+        )
     result = book.to_dict()
     if not is_saved:
         result["warnings"] = list(dict.fromkeys(fit.warnings + book.warnings))
@@ -141,7 +152,18 @@ def price(
     elif as_csv:
         print(book.trades.to_csv(), end="")
     else:
-        names = ("id", "price", "std_error", "delta", "gamma", "vega", "rho", "theta")
+        names = (
+            "id",
+            "price",
+            "std_error",
+            "delta",
+            "gamma",
+            "vega",
+            "rho",
+            "theta",
+            "method",
+            "error_estimate",
+        )
         display.show_rows(Rows([*book.trades, {"id": "total", **book.total}]), names)
         if greeks and fit.quotes:
             vegas = zip(fit.quotes, book.total["quote_vega"], strict=True)

@@ -54,7 +54,13 @@ class _Mesh(NamedTuple):
 
 
 def option_values(
-    process: Diffusion, terms: Terms, *, nodes: int, steps: int, american: bool, knock: str | None = None
+    process: Diffusion,
+    terms: Terms,
+    *,
+    nodes: int,
+    steps: int,
+    american: bool,
+    knock: str | None = None,
 ) -> Array:
     """Values now. `knock` is `out` or `in` for barrier options; all in a batch are alike."""
     stiff = american or knock is not None
@@ -117,8 +123,12 @@ def _barrier_values(
     if american:
         # The plain option's values along the barriers are the knock-in's boundary condition.
         ends = jnp.stack([inner.levels[0], inner.levels[-1]])
-        values, seen = solve(free, payoff(free), True, True, observe=lambda v: cubic_at(free.levels, v, ends))
-        start = with_ends(jnp.broadcast_to(rebate, inner.levels.shape), payoff(inner)[np.array([0, -1])])
+        values, seen = solve(
+            free, payoff(free), True, True, observe=lambda v: cubic_at(free.levels, v, ends)
+        )
+        start = with_ends(
+            jnp.broadcast_to(rebate, inner.levels.shape), payoff(inner)[np.array([0, -1])]
+        )
         waiting = now(solve(inner, start, False, True, edges=seen)[0])
         return jnp.where(touched, cubic_at(free.levels, values, spot)[0], waiting)
     plain = cubic_at(free.levels, solve(free, payoff(free), False, True)[0], spot)[0]
@@ -139,7 +149,9 @@ def _bounds(process: Diffusion, terms: Terms) -> tuple[Array, Array]:
     reached, deviations = lax.scan(stride, centre, length=int(2 * _REACH))
     # A lull in the volatility must not cut a grid short.
     deviation = deviations[:3].mean(axis=(0, 1))
-    reach = jnp.maximum(sides * (reached - centre), jnp.minimum(_REACH * deviation, 10)[None] + 1e-5)
+    reach = jnp.maximum(
+        sides * (reached - centre), jnp.minimum(_REACH * deviation, 10)[None] + 1e-5
+    )
     grown = process.log_growth(terms.expiry) - process.log_growth(process.now)
     bounds: tuple[Array, Array] = lax.stop_gradient(
         (centre + sides * (reach + jnp.maximum(sides * grown[None], 0.0)), deviation)
@@ -171,7 +183,9 @@ def _march(
 ) -> tuple[Array, Any]:  # fmt: skip
     levels, variance = mesh.levels, process.variance(mesh.levels)
     stencil = pde.Stencil.of(levels, mesh.held)
-    growth, discount = (jnp.diff(f(times), axis=0) for f in (process.log_growth, process.log_discount))
+    growth, discount = (
+        jnp.diff(f(times), axis=0) for f in (process.log_growth, process.log_discount)
+    )
 
     def operator(segment: tuple[Array, ...]) -> Any:
         late, soon, carry, rate = segment

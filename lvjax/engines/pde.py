@@ -75,7 +75,9 @@ def ramp(grid: Array, strike: Array, sign: Array) -> Array:
     """
     half = 0.5 * jnp.gradient(grid, axis=0)
     gain = sign * (grid - strike)
-    return jnp.where(gain >= half, gain, jnp.where(gain > -half, (gain + half) ** 2 / (4 * half), 0))
+    return jnp.where(
+        gain >= half, gain, jnp.where(gain > -half, (gain + half) ** 2 / (4 * half), 0)
+    )
 
 
 def march(
@@ -141,8 +143,13 @@ def march(
 
 
 def density(
-    masses: Array, operator: Callable[[Any], Bands], segments: Any, scheme: Scheme,
+    masses: Array,
+    operator: Callable[[Any], Bands],
+    segments: Any,
+    scheme: Scheme,
     observe: Callable[[Array], Array] | None = None,
 ) -> tuple[Array, Any]:
     """`march` for probability masses at the nodes. An end that is held absorbs what reaches it."""
-    return march(masses, lambda data: operator(data).transposed(), segments, scheme, observe=observe)
+    return march(
+        masses, lambda data: operator(data).transposed(), segments, scheme, observe=observe
+    )

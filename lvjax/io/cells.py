@@ -149,7 +149,9 @@ def calendar_date(cell: Any, order: str | None = None) -> date | None:
     try:
         return date(year, month, day)
     except ValueError:
-        raise ValueError(f"'{cell}' is not a day of the calendar. Write it like 2024-11-22.") from None
+        raise ValueError(
+            f"'{cell}' is not a day of the calendar. Write it like 2024-11-22."
+        ) from None
 
 
 def _worded_date(cell: str) -> date:

@@ -53,7 +53,9 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> str:
     except (UnicodeError, LookupError):
         text = "\0"
     if "\0" in text.rstrip("\0") or text == "\0":
-        raise InputError(f"{name}: it cannot be read as text. Save it as UTF-8, or set files.encoding.")
+        raise InputError(
+            f"{name}: it cannot be read as text. Save it as UTF-8, or set files.encoding."
+        )
     return re.sub("\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\0\x1a"))
 
 
@@ -78,7 +80,9 @@ def sheets(data: bytes, name: str) -> dict[str, list[list[Any]]]:
 
     try:
         if data.startswith(b"PK") and _too_large(zipfile.ZipFile(io.BytesIO(data))):
-            raise InputError(f"{name}: a sheet is over the limit of {_MOST_CELLS:,} cells. Trim it.")
+            raise InputError(
+                f"{name}: a sheet is over the limit of {_MOST_CELLS:,} cells. Trim it."
+            )
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         return {
             title: book.get_sheet_by_name(title).to_python(skip_empty_area=False)
@@ -86,7 +90,15 @@ def sheets(data: bytes, name: str) -> dict[str, list[list[Any]]]:
         }
     except InputError:
         raise
-    except (CalamineError, zipfile.BadZipFile, zlib.error, OSError, ValueError, RuntimeError, EOFError):
+    except (
+        CalamineError,
+        zipfile.BadZipFile,
+        zlib.error,
+        OSError,
+        ValueError,
+        RuntimeError,
+        EOFError,
+    ):
         raise InputError(f"{name}: the workbook is damaged or locked. Save it again.") from None
 
 
@@ -97,7 +109,9 @@ def _too_large(archive: zipfile.ZipFile) -> bool:
     for entry in archive.namelist():
         if "worksheets/" in entry:
             rows = columns = 0
-            for cell in re.finditer(rb'<c [^>]*?r="([A-Z]{1,3})(\d{1,9})"[^>/]*>', archive.read(entry)):
+            for cell in re.finditer(
+                rb'<c [^>]*?r="([A-Z]{1,3})(\d{1,9})"[^>/]*>', archive.read(entry)
+            ):
                 column = sum((c - 64) * 26**n for n, c in enumerate(reversed(cell[1])))
                 rows, columns = max(rows, int(cell[2])), max(columns, column)
             if rows * columns > _MOST_CELLS:

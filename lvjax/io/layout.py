@@ -99,7 +99,9 @@ def _records(text: str, separator: str, name: str) -> Iterator[tuple[int, list[A
         for row in reader:
             yield reader.line_num, list(row)
     except csv.Error:
-        raise InputError(f"{name}, row {reader.line_num}: a cell never ends. Close its quote.") from None
+        raise InputError(
+            f"{name}, row {reader.line_num}: a cell never ends. Close its quote."
+        ) from None
 
 
 def read_grid(path: Path, known: Collection[str], wide: bool, encoding: str | None) -> Grid:

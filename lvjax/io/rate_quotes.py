@@ -44,7 +44,9 @@ def convention_of(
     return Convention(is_normal, 0.0 if is_normal else shift)
 
 
-def read_caps(reader: Reader, job: QuotedJob, source: Any, accrual: float) -> tuple[CapQuotes, Table, Any]:
+def read_caps(
+    reader: Reader, job: QuotedJob, source: Any, accrual: float
+) -> tuple[CapQuotes, Table, Any]:
     """A table of flat cap volatilities, and each row's kind of volatility."""
     known = ("tenor", "strike", "vol", "normal_vol")
     table = reader.table("caps", source, known, wide=("tenor", "strike", job.quote_column or "vol"))
@@ -55,7 +57,15 @@ def read_caps(reader: Reader, job: QuotedJob, source: Any, accrual: float) -> tu
     table.refuse(np.abs(tenors - periods * accrual) > 0.04 + 0.001 * tenors, "tenor",
                  f"it is not a whole number of periods of {accrual:g}. Correct it, or accrual.")  # fmt: skip
     table.refuse(periods < 2, "tenor", "its only caplet has already fixed. Remove the row.")
-    table.refuse(periods > _MOST_CAPLETS, "tenor", f"a cap has at most {_MOST_CAPLETS} caplets. Remove it.")
-    table.refuse(repeated(np.c_[periods, strikes]), None, "this cap appears twice. Remove one of the rows.")
+    table.refuse(
+        periods > _MOST_CAPLETS, "tenor", f"a cap has at most {_MOST_CAPLETS} caplets. Remove it."
+    )
+    table.refuse(
+        repeated(np.c_[periods, strikes]), None, "this cap appears twice. Remove one of the rows."
+    )
     kinds, vols, *_ = reader.quote_values(table, job, VOL_LIMIT)
-    return CapQuotes(table.name, table.rows, periods.astype(int) - 1, strikes, vols, accrual), table, kinds
+    return (
+        CapQuotes(table.name, table.rows, periods.astype(int) - 1, strikes, vols, accrual),
+        table,
+        kinds,
+    )

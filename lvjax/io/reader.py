@@ -29,7 +29,9 @@ def conventions_of(job: Job, saved: bool = False) -> Conventions:
     """How the job says to read its tables."""
     unit = {"decimal": None, "percent": 100.0, "bp": 1e4}[job.unit]
     files = job.files
-    return Conventions(job.valuation_date, unit, files.decimal, files.date_order, files.encoding, saved)
+    return Conventions(
+        job.valuation_date, unit, files.decimal, files.date_order, files.encoding, saved
+    )
 
 
 class Reader:
@@ -69,10 +71,10 @@ class Reader:
         self._tables[key] = Table(source, key, known, self.conventions, **shape)
         return self._tables[key]
 
-    def sampling(self) -> Sampling:
-        """The Monte Carlo settings."""
+    def sampling(self, steps: int = Sampling.steps) -> Sampling:
+        """The Monte Carlo settings, with the model's default number of steps."""
         s = self.job.settings
-        s.steps = s.steps or Sampling.steps
+        s.steps = s.steps or steps
         return Sampling(s.paths, s.steps, s.seed, s.sampler, s.precision, s.degree)
 
     def bond(self, section: BondSection) -> Bond:
@@ -103,14 +105,20 @@ class Reader:
             table.refuse((values <= 0) | (values > 3), "discount", "give a factor near or under 1.")
         if section.fit == "nelson-siegel":
             if given != ["par_rate"] or len(times) < 4 or times.min() == 0:
-                raise self.fault(f"{key}.fit", "Nelson-Siegel needs a par_rate at four or more later times.")
+                raise self.fault(
+                    f"{key}.fit", "Nelson-Siegel needs a par_rate at four or more later times."
+                )
             curve, miss = fit_nelson_siegel(times, values, section.frequency)
-            self.note(f"{table.name}: the Nelson-Siegel curve misses by at most {1e4 * miss:.2g} bp.")
+            self.note(
+                f"{table.name}: the Nelson-Siegel curve misses by at most {1e4 * miss:.2g} bp."
+            )
             return curve
         try:
             if given == ["par_rate"]:
                 return Curve.from_par_rates(times, values, section.frequency)
-            return (Curve.from_discounts if given == ["discount"] else Curve.from_zero_rates)(times, values)
+            return (Curve.from_discounts if given == ["discount"] else Curve.from_zero_rates)(
+                times, values
+            )
         except InputError as error:
             raise InputError(f"{table.name}: {error}") from None
 
@@ -123,7 +131,9 @@ class Reader:
         expiry, strike = self.expiries(table, job), table.numbers("strike", ticks=32)
         table.refuse(strike <= 0, "strike", "it must be positive, as this underlying is. Zero and "
                      "negative strikes need a rate model with normal or shifted volatilities.")  # fmt: skip
-        sign = np.array([{"call": 1.0, "put": -1.0, None: 0.0}[w] for w in table.words("type", TYPES)])
+        sign = np.array(
+            [{"call": 1.0, "put": -1.0, None: 0.0}[w] for w in table.words("type", TYPES)]
+        )
         kind, value, bid, ask = self.quote_values(table, job, vol_limit)
         priced = ~np.isin(kind, KINDS[:2])
         table.refuse(priced & (sign == 0), "type", "a price needs its type. Write call or put.")
@@ -136,7 +146,9 @@ class Reader:
         if job.expiry is not None:
             table.fill("expiry", job.expiry)
         elif "expiry" not in table.columns:
-            raise InputError(f"{table.name}: there is no column 'expiry'. Add it, or the job key expiry.")
+            raise InputError(
+                f"{table.name}: there is no column 'expiry'. Add it, or the job key expiry."
+            )
         expiry = table.times("expiry")
         table.refuse(expiry < 1e-6, "expiry", "it is not after today. Remove the row.")
         if len(expiry) > MOST_QUOTES or len(np.unique(expiry)) > MOST_EXPIRIES:
@@ -166,13 +178,17 @@ class Reader:
         if "bid" in columns:
             bid, ask = columns["bid"], table.numbers("ask", False, ticks=64)
             bid = np.where(np.isnan(bid) & ~np.isnan(ask), 0.0, bid)
-            table.refuse(~np.isnan(bid) & np.isnan(ask), "ask", "it is empty. Fill it, or remove the row.")
+            table.refuse(
+                ~np.isnan(bid) & np.isnan(ask), "ask", "it is empty. Fill it, or remove the row."
+            )
             table.refuse(bid < 0, "bid", "it is negative. Correct it, or remove the row.")
             table.refuse(ask < bid, "ask", "it is under the bid. Swap them, or remove the row.")
             columns["bid"] = (bid + ask) / 2
         values = np.array(list(columns.values()))
         filled = ~np.isnan(values)
-        table.refuse(~filled.any(axis=0), kinds[0], "the cell is empty. Fill it, or remove the row.")
+        table.refuse(
+            ~filled.any(axis=0), kinds[0], "the cell is empty. Fill it, or remove the row."
+        )
         table.refuse(filled.sum(axis=0) > 1, None, f"it has more than one of {', '.join(kinds)}. "
                      "Choose one with the job key quote_column.")  # fmt: skip
         for k, column in columns.items():

@@ -46,6 +46,11 @@ def _day(value: Any, info: ValidationInfo) -> date:
     return day
 
 
+def _day_or_years(value: Any, info: ValidationInfo) -> date | float:
+    cell = cells.tidy(value)
+    return cells.years(cell, None) if isinstance(cell, float) else _day(value, info)
+
+
 # The limits are where a number with no unit is more likely a percentage than a decimal.
 RATE_LIMIT, VOL_LIMIT, BOND_VOL_LIMIT = 0.3, 4.0, 1.0
 Rate = Annotated[float, Field(gt=-1, lt=10), _decimal(RATE_LIMIT)]
@@ -55,8 +60,11 @@ Positive = Annotated[Number, Field(gt=0)]
 NotNegative = Annotated[Number, Field(ge=0)]
 MeanReversion = Annotated[Number, Field(ge=-1, le=20)]
 Time = Annotated[float, Field(gt=0), BeforeValidator(_years)]
-Span = Annotated[float, Field(ge=1 / 53, le=2), BeforeValidator(lambda v: cells.years(cells.tidy(v), None))]
+Span = Annotated[
+    float, Field(ge=1 / 53, le=2), BeforeValidator(lambda v: cells.years(cells.tidy(v), None))
+]
 Maturity = Annotated[float | date, BeforeValidator(_years_or_date)]
+DayOrYears = Annotated[date | float, BeforeValidator(_day_or_years)]
 Day = Annotated[date, BeforeValidator(_day)]
 Frequency = Literal[1, 2, 3, 4, 6, 12]
 QuoteColumn = Literal["vol", "normal_vol", "price", "forward_price", "bid"]
@@ -103,6 +111,7 @@ class Settings(Section):
     sampler: Literal["sobol", "antithetic"] = "sobol"
     degree: Annotated[int, Field(ge=2, le=24)] = 12
     precision: Literal["float64", "float32"] = "float64"
+    method: Literal["auto", "edgeworth", "monte-carlo"] | None = None
     smoothing: NotNegative | None = None
     smile_order: Annotated[int, Field(ge=0, le=20)] | None = None
     optimizer: Literal["levenberg-marquardt", "lm", "lbfgs", "l-bfgs", "adam"] | None = None
@@ -132,7 +141,10 @@ class QuotedJob(Job):
 def validate(schema: type[S], raw: dict[str, Any], name: str, saved: bool) -> S:
     """Check a job's keys, and report the first fault with its key and remedy."""
     files = raw.get("files")
-    context = {"saved": saved, "order": files.get("date_order") if isinstance(files, dict) else None}
+    context = {
+        "saved": saved,
+        "order": files.get("date_order") if isinstance(files, dict) else None,
+    }
     try:
         dated = {"model": "", "valuation_date": raw.get("valuation_date")}
         context["today"] = Job.model_validate(dated, context=context).valuation_date

@@ -139,22 +139,29 @@ class Table:
     def times(self, column: str, required: bool = True, span: bool = False) -> Floats:
         """Years from today; with `span`, lengths of time that no calendar applies to."""
         today = None if span else self.conventions.today
-        parse = self.read(column, lambda c: cells.years(c, today, self._mark, self._order), required)
+        parse = self.read(
+            column, lambda c: cells.years(c, today, self._mark, self._order), required
+        )
         return np.array(parse, float)
 
     def dates(self, column: str) -> list[Any]:
         """Calendar dates, or numbers of years where the cells are numbers."""
         return self.read(
-            column, lambda c: cells.calendar_date(c, self._order) or cells.years(c, None, self._mark)
+            column,
+            lambda c: cells.calendar_date(c, self._order) or cells.years(c, None, self._mark),
         )
 
     def words(self, column: str, meanings: Mapping[str, str], required: bool = False) -> list[Any]:
         """Each cell's meaning, whatever its case."""
 
         def meaning(cell: Any) -> str:
-            word = re.sub("[ _]", "-", f"{cell:g}" if isinstance(cell, float) else str(cell).lower())
+            word = re.sub(
+                "[ _]", "-", f"{cell:g}" if isinstance(cell, float) else str(cell).lower()
+            )
             if word not in meanings:
-                raise ValueError(f"'{word[:40]}' is not known. {suggest(word, {*meanings.values()})}")
+                raise ValueError(
+                    f"'{word[:40]}' is not known. {suggest(word, {*meanings.values()})}"
+                )
             return meanings[word]
 
         return self.read(column, meaning, required)
@@ -172,7 +179,9 @@ class Table:
             if name is not None:
                 self._cells[name], self._units[name] = column, layout.header_unit(cell)
             elif near := get_close_matches(str(cell).lower(), set(known) - set(names), 1, 0.8):
-                raise InputError(f"{self.name}: the column '{cell}' is unknown. Did you mean '{near[0]}'?")
+                raise InputError(
+                    f"{self.name}: the column '{cell}' is unknown. Did you mean '{near[0]}'?"
+                )
             elif any(value is not None for value in column):
                 ignored.append(str(cell or f"number {at + 1}"))
         if ignored:

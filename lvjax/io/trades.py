@@ -11,7 +11,17 @@ from lvjax.market.products import PRODUCTS, Product
 from lvjax.numerics.arrays import Floats
 
 _NUMBERS = ("strike", "frequency", "lower", "upper", "rebate")
-_COLUMNS = ("id", "quantity", "product", "type", "expiry", "maturity", "exercise", "knock", *_NUMBERS)
+_COLUMNS = (
+    "id",
+    "quantity",
+    "product",
+    "type",
+    "expiry",
+    "maturity",
+    "exercise",
+    "knock",
+    *_NUMBERS,
+)
 _TYPES = TYPES | {"payer": "payer", "receiver": "receiver", "cap": "call", "floor": "put"}
 _KNOCKS = {"in": "in", "out": "out", "knock-in": "in", "knock-out": "out", "ki": "in", "ko": "out"}
 
@@ -54,7 +64,9 @@ def read_trades(source: Any, conventions: Conventions) -> Trades:
     labels = table.read("id", lambda c: f"{c:.15g}" if isinstance(c, float) else str(c), False)
     ids = [(label or "").strip() or str(n) for n, label in enumerate(labels, 1)]
     quantities = np.nan_to_num(table.numbers("quantity", required=False), nan=1.0)
-    places = [f"{table.name}, row {row} ({label})" for row, label in zip(table.rows, ids, strict=True)]
+    places = [
+        f"{table.name}, row {row} ({label})" for row, label in zip(table.rows, ids, strict=True)
+    ]
     return Trades(ids, quantities, products, places, table.notes)
 
 
@@ -68,5 +80,7 @@ def _product(table: Table, index: int, kind: type[Product], cells: dict[str, Any
         raise table.fault(index, "knock", "there is no barrier. Give lower or upper.")
     names = {field.name for field in fields}
     for name in sorted(given.keys() - names):
-        table.notes.append(f"{table.name}, row {table.rows[index]}: a {kind.name} does not use {name}.")
+        table.notes.append(
+            f"{table.name}, row {table.rows[index]}: a {kind.name} does not use {name}."
+        )
     return kind(**{name: given[name] for name in names & given.keys()})

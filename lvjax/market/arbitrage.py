@@ -1,5 +1,6 @@
 """Finds and names static arbitrage among option quotes."""
 
+import dataclasses
 import itertools
 
 import numpy as np
@@ -12,13 +13,21 @@ from lvjax.numerics.arrays import Floats
 _ROUNDING = 1e-9  # of the forward
 
 
-def find_arbitrage(market: OptionMarket) -> list[str]:
-    """A sentence for each negative vertical spread, and each expiry's butterflies and calendars."""
+def find_arbitrage(market: OptionMarket, shift: float = 0.0) -> list[str]:
+    """A sentence for each negative vertical spread, and each expiry's butterflies and calendars.
+
+    `shift` is what was added to the strikes as they were quoted.
+    """
     q = market.quotes
-    puts = np.asarray(black_price(market.forward, q.strike, q.expiry, np.nan_to_num(market.vol), -1))
+    puts = np.asarray(
+        black_price(market.forward, q.strike, q.expiry, np.nan_to_num(market.vol), -1)
+    )
     slices = [_one_a_strike(market, expiry) for expiry in market.expiries]
+    quoted = dataclasses.replace(q, strike=q.strike - shift)
     slack = _ROUNDING * market.forward.max()
-    found = [sentence for index in slices for sentence in strike_arbitrage(q, index, puts, slack)]
+    found = [
+        sentence for index in slices for sentence in strike_arbitrage(quoted, index, puts, slack)
+    ]
     k, variance = np.log(q.strike / market.forward), market.vol**2 * q.expiry
     for early, late in itertools.pairwise(slices):
         ceiling = np.interp(k[early], k[late], variance[late], left=np.inf, right=np.inf)
@@ -42,10 +51,15 @@ def _one_a_strike(market: OptionMarket, expiry: float) -> NDArray[np.int_]:
     return index[np.unique(q.strike[index], return_index=True)[1]]
 
 
-def strike_arbitrage(quotes: Quotes, index: NDArray[np.int_], puts: Floats, slack: float) -> list[str]:
+def strike_arbitrage(
+    quotes: Quotes, index: NDArray[np.int_], puts: Floats, slack: float
+) -> list[str]:
     """Negative spreads and butterflies among the quotes `index`, whose strikes increase."""
     strike, rows, put = quotes.strike[index], quotes.rows[index], puts[index]
-    place, gaps = f"Arbitrage in {quotes.source}: at expiry {quotes.expiry[index[0]]:.4g}", np.diff(strike)
+    place, gaps = (
+        f"Arbitrage in {quotes.source}: at expiry {quotes.expiry[index[0]]:.4g}",
+        np.diff(strike),
+    )
     found = [
         f"{place} the {strike[i + 1]:g} put (row {rows[i + 1]}) is cheaper than the {strike[i]:g}."
         for i in np.flatnonzero(np.diff(put) < -slack)

@@ -93,7 +93,9 @@ _price: Callable[..., Array] = jax.jit(_broadcast_price, static_argnums=0)
 
 
 def _solve(price: Real, forward: Real, strike: Real, expiry: Real, sign: Real, log: bool) -> Array:
-    p, f, k, t, cp = jnp.broadcast_arrays(*(1.0 * x for x in (price, forward, strike, expiry, sign)))
+    p, f, k, t, cp = jnp.broadcast_arrays(
+        *(1.0 * x for x in (price, forward, strike, expiry, sign))
+    )
     intrinsic = jnp.maximum(cp * (f - k), 0.0)
     rounding = 4 * jnp.finfo(p.dtype).eps * jnp.maximum(jnp.abs(f), jnp.abs(k))
     time_value = p - intrinsic

@@ -51,7 +51,9 @@ class Bond:
         elif today is None:
             raise InputError("A maturity given as a date needs today's date too.")
         else:
-            schedule = np.array([(d - today).days for d in coupon_dates(maturity, frequency, today)])
+            schedule = np.array(
+                [(d - today).days for d in coupon_dates(maturity, frequency, today)]
+            )
             schedule = schedule / 365
         if len(schedule) < 2:
             raise InputError("The bond has already matured. Give a maturity after today.")

@@ -38,7 +38,9 @@ class Curve:
         """Linear in the log discount factor, so that forward rates are flat between pillars."""
         t, factors = _pillars(times, discounts)
         if factors.min() <= 0 or t[-1] == 0 or (t[0] == 0 and abs(factors[0] - 1) > 1e-9):
-            raise InputError("Give discount factors that are positive, 1 today, and not only today.")
+            raise InputError(
+                "Give discount factors that are positive, 1 today, and not only today."
+            )
         return cls(t[t > 0], -np.log(factors[t > 0]) / t[t > 0], log_linear=True)
 
     @classmethod

@@ -76,4 +76,6 @@ def eurex_conversion_factor(
 
 def _check_life(maturity: date, delivery: date) -> None:
     if maturity <= delivery:
-        raise InputError(f"The bond matures on {maturity}, so it cannot be delivered on {delivery}.")
+        raise InputError(
+            f"The bond matures on {maturity}, so it cannot be delivered on {delivery}."
+        )

@@ -47,7 +47,9 @@ class Product:
         given: dict[str, Any] = {k: v for k, v in vars(self).items() if k not in words}
         if any(getattr(value, "ndim", isinstance(value, list)) for value in given.values()):
             raise InputError("A product's terms are single numbers. Pass a list, or use jax.vmap.")
-        terms = {k: float(v) for k, v in given.items() if v is not None and not isinstance(v, Tracer)}
+        terms = {
+            k: float(v) for k, v in given.items() if v is not None and not isinstance(v, Tracer)
+        }
         for field, value in terms.items():
             signed = self.on_rate and field in ("strike", "lower", "upper")
             if not math.isfinite(value) or (value < 0 and not signed):

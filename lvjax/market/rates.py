@@ -81,7 +81,9 @@ def cev_price(
     from scipy.stats import ncx2
 
     if not power < 1 or min(np.min(forward), np.min(strike), np.min(expiry), scale) <= 0:
-        raise InputError("The CEV formula needs a power under 1, and all its other inputs positive.")
+        raise InputError(
+            "The CEV formula needs a power under 1, and all its other inputs positive."
+        )
     variance, freedom = (1 - power) ** 2 * scale**2 * expiry, 1 / (1 - power)
     a, c = (level ** (2 * (1 - power)) / variance for level in (strike, forward))
     call = forward * ncx2.sf(a, freedom + 2, c) - strike * ncx2.cdf(c, freedom, a)

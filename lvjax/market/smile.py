@@ -91,7 +91,9 @@ def _polynomial_vol(coefficients: Array, width: Array, k: Array) -> Array:
 
 def _jet(function: Callable[[Array], Array], k: Array) -> tuple[Array, Array, Array]:
     ones = jnp.ones_like(k)
-    (value, slope), (_, curvature) = jax.jvp(lambda x: jax.jvp(function, (x,), (ones,)), (k,), (ones,))
+    (value, slope), (_, curvature) = jax.jvp(
+        lambda x: jax.jvp(function, (x,), (ones,)), (k,), (ones,)
+    )
     return value, slope, curvature
 
 

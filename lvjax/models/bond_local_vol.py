@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from lvjax.engines.diffusion import Integral, Variance
-from lvjax.engines.monte_carlo import Basket
+from lvjax.engines.local_paths import Basket
 from lvjax.market.bond import Bond
 from lvjax.market.future import Future
 from lvjax.models.base import Model
@@ -106,7 +106,9 @@ class BondLocalVol(Model):
         if product == "zero-bond-option":
             times, amounts, accrued = jnp.reshape(maturity, 1), jnp.full(1, 100.0), jnp.zeros(())
         prices = level + jnp.array([0.0, 1.0]) * self.level_shift * factor
-        anchor, spread = jax.vmap(self.bond.spread_over, (None, 0, None))(self.curve, prices, pinned)
+        anchor, spread = jax.vmap(self.bond.spread_over, (None, 0, None))(
+            self.curve, prices, pinned
+        )
         exposed = jnp.maximum(times, pinned) - jnp.maximum(horizon, pinned)
         logs = self.curve.log_discount(times) - self.curve.log_discount(horizon) - spread * exposed
         start = (anchor - spread) * exposed
@@ -169,7 +171,9 @@ class BondLocalVol(Model):
 
             def integral(opens: Array, closes: Array) -> Array:
                 squares = jax.vmap(self.xi.mean_square, (0, 0, 1, None), 1)
-                clock = base_clock(self.mean_reversion, closes) - base_clock(self.mean_reversion, opens)
+                clock = base_clock(self.mean_reversion, closes) - base_clock(
+                    self.mean_reversion, opens
+                )
                 xi_squared = squares(opens, closes, start + jnp.log(risky), underlying.level)
                 return scale * xi_squared * clock[None]
 

@@ -14,8 +14,8 @@ from lvjax.market.rates import forward_rate
 from lvjax.models.base import Model
 from lvjax.numerics.arrays import Real, pytree, static
 from lvjax.numerics.grids import crowded_grid
-from lvjax.numerics.tridiagonal import Bands
 from lvjax.numerics.interpolation import cubic_at, spline_at, spline_curvatures
+from lvjax.numerics.tridiagonal import Bands
 
 _SEGMENT_STEPS = 10
 # Beyond the outer knots log vol keeps its slope, but levels off within this much of their value.
@@ -69,10 +69,14 @@ class Surface:
             below, above = jnp.minimum(y - knots[0], 0), jnp.maximum(y - knots[-1], 0)
             columns += _WING * jnp.tanh((jnp.outer(below, left) + jnp.outer(above, right)) / _WING)
         units = jnp.eye(len(self.time_knots))
-        unit_bends = spline_curvatures(jnp.broadcast_to(self.time_knots[:, None], units.shape), units)
+        unit_bends = spline_curvatures(
+            jnp.broadcast_to(self.time_knots[:, None], units.shape), units
+        )
 
         def at_time(time: Array) -> Array:
-            weights = jax.vmap(spline_at, (None, 1, 1, None))(self.time_knots, units, unit_bends, time)
+            weights = jax.vmap(spline_at, (None, 1, 1, None))(
+                self.time_knots, units, unit_bends, time
+            )
             z = (columns * weights[None]).sum(axis=1)
             return z if self.form == "published" else jnp.exp(z)
 
@@ -140,7 +144,9 @@ class ForwardLocalVol(Model):
         """Today's forward rate for a fixing."""
         if self.forwards is not None:
             return jnp.interp(fixing, self.expiries, self.forwards) + self.level_shift
-        return forward_rate(self.forward_curve or self.curve, fixing, self.accrual) + self.level_shift
+        return (
+            forward_rate(self.forward_curve or self.curve, fixing, self.accrual) + self.level_shift
+        )
 
     def local_vol(self, time: Real, rate: Real, expiry: Real) -> Array:
         """The volatility of the forward that fixes at `expiry`. `time` and `rate` broadcast."""

@@ -13,7 +13,6 @@ from lvjax.numerics.arrays import Floats, Real, pytree, static
 from lvjax.numerics.interpolation import spline_at, spline_curvatures
 
 
-
 @pytree
 class LocalVol(Model):
     """dS / S = (r(t) - dividend_yield) dt + vol(t, S) dW. A subclass gives the volatility."""
@@ -87,10 +86,15 @@ class SplineVol(LocalVol):
         curvatures = spline_curvatures(knots.T, values.T).T
         splines = jax.vmap(spline_at, (0, 0, 0, None))(knots, values, curvatures, jnp.log(levels))
         rates = jnp.exp(2 * splines)
-        opens, closes = jnp.append(-np.inf, self.dates)[:, None], jnp.append(self.dates, np.inf)[:, None]
+        opens, closes = (
+            jnp.append(-np.inf, self.dates)[:, None],
+            jnp.append(self.dates, np.inf)[:, None],
+        )
 
         def within(time: Array) -> Array:
-            return jnp.where(time[None] < opens, opens, jnp.where(time[None] >= closes, closes, time[None]))
+            return jnp.where(
+                time[None] < opens, opens, jnp.where(time[None] >= closes, closes, time[None])
+            )
 
         return lambda start, end: (rates * (within(end) - within(start))[:, None]).sum(axis=0)
 

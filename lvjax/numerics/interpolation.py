@@ -45,7 +45,9 @@ def cubic_at(grid: Array, values: Array, x: Array) -> Array:
     `x` is shaped (points, batch). The second derivative lies between the second differences at
     the two nearest nodes, so a convex solution gives a gamma that is not negative.
     """
-    first = jnp.clip(jnp.sum(grid[None] <= lax.stop_gradient(x)[:, None], axis=1) - 2, 0, len(grid) - 4)
+    first = jnp.clip(
+        jnp.sum(grid[None] <= lax.stop_gradient(x)[:, None], axis=1) - 2, 0, len(grid) - 4
+    )
     index = (first[None] + np.arange(4)[:, None, None]).reshape(-1, grid.shape[1])
     nodes, table = (
         jnp.take_along_axis(column, index, axis=0, mode="promise_in_bounds").reshape(4, *x.shape)

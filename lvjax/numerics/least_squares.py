@@ -37,6 +37,37 @@ def method_for(optimizer: Any) -> Method:
     return Method(optax.with_extra_args_support(optimizer), whiten=True, iterations=3000)
 
 
+@dataclasses.dataclass(frozen=True)
+class Likelihood:
+    """Stands in for residuals: `loss(x, data)` is minus a log likelihood, minimised by Newton steps."""
+
+    loss: Residuals
+
+
+def _value(objective: Residuals | Likelihood, x: Array, data: Any) -> Array:
+    if isinstance(objective, Likelihood):
+        return objective.loss(x, data)
+    return 0.5 * jnp.sum(objective(x, data) ** 2)
+
+
+def _quadratic(
+    objective: Residuals | Likelihood, x: Array, data: Any
+) -> tuple[Array, Array, Array]:
+    """The value, the gradient, and a curvature that is never negative."""
+    if isinstance(objective, Likelihood):
+
+        def slope(point: Array) -> tuple[Array, tuple[Array, Array]]:
+            value, gradient = jax.value_and_grad(objective.loss)(point, data)
+            return gradient, (value, gradient)
+
+        hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(x)
+        scale = jnp.sqrt(jnp.abs(jnp.diagonal(hessian)) + 1e-12)
+        sizes, axes = jnp.linalg.eigh(hessian / jnp.outer(scale, scale))
+        return value, gradient, (axes * jnp.abs(sizes)[None]) @ axes.T * jnp.outer(scale, scale)
+    jacobian, errors = jax.jacfwd(lambda point: (objective(point, data),) * 2, has_aux=True)(x)
+    return 0.5 * errors @ errors, errors @ jacobian, jacobian.T @ jacobian
+
+
 class Search(NamedTuple):
     """A minimisation under way. `best`, `value` and `curvature` are of the best point so far."""
 
@@ -61,7 +92,7 @@ def begin(start: Array, method: Method) -> Search:
 
 
 def advance(
-    residuals: Residuals, data: Any, search: Search, method: Method, until: Array | int,
+    residuals: Residuals | Likelihood, data: Any, search: Search, method: Method, until: Array | int,
     resolution: Array | float,
 ) -> Search:  # fmt: skip
     """Minimise |residuals(x, data)|^2 / 2 until it converges or has made `until` iterations.
@@ -70,18 +101,16 @@ def advance(
     plus 1e-4 of their length. The test is the same for every optimiser.
     """
 
-    def twice(x: Array) -> tuple[Array, Array]:
-        errors = residuals(x, data)
-        return errors, errors
+    share = 0.0 if isinstance(residuals, Likelihood) else 2e-8
 
     def step(s: Search) -> Search:
         point = s.origin + s.basis @ s.position
-        jacobian, errors = jax.jacfwd(twice, has_aux=True)(point)
-        value, gradient = 0.5 * errors @ errors, errors @ jacobian
-        curvature = jacobian.T @ jacobian
+        value, gradient, curvature = _quadratic(residuals, point, data)
         value = jnp.where(jnp.isfinite(value + curvature.sum()), value, jnp.inf)
         gainable = gradient @ damped_solve(curvature, gradient, 1e-12)
-        converged = (gainable <= resolution**2 + 2e-8 * value) & (value <= 1.001 * s.value)
+        converged = (gainable <= resolution**2 + share * value) & (
+            value <= s.value + 1e-3 * jnp.abs(value)
+        )
         converged &= jnp.isfinite(value)
         keep = converged | (value < s.value)
         basis, unit = s.basis, s.unit
@@ -91,7 +120,7 @@ def advance(
             basis = jnp.where(first, _whitening(curvature) * jnp.sqrt(unit), basis)
 
         def value_at(position: Array) -> Array:
-            return 0.5 * jnp.sum(residuals(s.origin + basis @ position, data) ** 2) / unit
+            return _value(residuals, s.origin + basis @ position, data) / unit
 
         slope = gradient @ basis / unit
         move, state = method.optimizer.update(
@@ -131,7 +160,7 @@ def _optimum_tangent(
     residuals: Residuals, primals: tuple[Array, Any], tangents: tuple[Array, Any]
 ) -> tuple[Array, Array]:
     optimum, data = at_optimum(residuals, *primals), primals[1]
-    gradient = jax.grad(lambda x, given: 0.5 * jnp.sum(residuals(x, given) ** 2))
+    gradient = jax.grad(functools.partial(_value, residuals))
     hessian = jax.jacfwd(gradient)(optimum, data)
     push = jax.jvp(lambda given: gradient(optimum, given), (data,), (tangents[1],))[1]
     ridge = 1e-13 * jnp.abs(jnp.diagonal(hessian)).max() + 1e-290

@@ -48,7 +48,7 @@ def approximate(
     values, importance = function(middle[:, None] + half[:, None] * nodes[None])
     weights = lax.stop_gradient(importance) * np.sqrt(1 - nodes**2)[None]
     weights = weights / weights.max(axis=1, keepdims=True) + 1e-3
-    gram = (weights @ np.einsum("ni,nj->nij", basis, basis).reshape(len(nodes), -1))
+    gram = weights @ np.einsum("ni,nj->nij", basis, basis).reshape(len(nodes), -1)
     inverse = jnp.linalg.inv(gram.reshape(-1, degree + 1, degree + 1))
     # Taking the level out first keeps a constant exact despite the large monomial weights.
     level = values[:, len(nodes) // 2]

@@ -55,6 +55,8 @@ class Batch(NamedTuple):
     contracts: Contracts
     kernel: Kernel
     replicates: NDArray[np.uint32]
+    # details(model, contracts) gives further columns for the result, such as the method used.
+    details: Callable[[Any, Contracts], dict[str, Any]] | None = None
 
 
 def stack(products: Sequence[Product], least: int = 1) -> Contracts:
@@ -116,8 +118,13 @@ def period_count(row: int, product: Any, frequency: float) -> int:
     if expiry is None:
         raise TradeError(row, "a schedule depends on its expiry, so that cannot be traced. Fix it.")
     periods: float = (product.maturity - expiry) * frequency
-    if round(periods) < 1 or abs(periods - round(periods)) / frequency > 0.02 + 1e-3 * product.maturity:
-        reason = f"from expiry to maturity is {periods:.3g} periods. Make it a whole number of them."
+    if (
+        round(periods) < 1
+        or abs(periods - round(periods)) / frequency > 0.02 + 1e-3 * product.maturity
+    ):
+        reason = (
+            f"from expiry to maturity is {periods:.3g} periods. Make it a whole number of them."
+        )
         raise TradeError(row, reason)
     return round(periods)
 

@@ -1,6 +1,7 @@
 """Options on the future, the coupon bond and discount bonds, under `BondLocalVol`."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator, Sequence
 
 import jax
@@ -9,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from lvjax.engines import diffusion
-from lvjax.engines.monte_carlo import Barriers, option_values
+from lvjax.engines.monte_carlo import option_values
 from lvjax.market.bond import SAME_TIME
 from lvjax.market.products import Product
-from lvjax.models.bond_local_vol import BondLocalVol, Underlying
+from lvjax.models.bond_local_vol import BondLocalVol
 from lvjax.models.xi import GivenXi
 from lvjax.numerics.arrays import Real
 from lvjax.numerics.draws import Draws, make_draws, replicate_numbers
@@ -29,9 +30,7 @@ from lvjax.pricing.batch import (
 )
 from lvjax.pricing.coverage import extrapolation
 from lvjax.pricing.local_vol import terms_of
-
-# Where a barrier is missing, one stands this far from the forward in logs, out of all reach.
-_FAR = 12.0
+from lvjax.pricing.simulation import barriers_of
 
 
 def plan(model: BondLocalVol, products: Sequence[Product]) -> Iterator[Batch]:
@@ -84,12 +83,14 @@ def values(model: BondLocalVol, contracts: Contracts, replicates: Array) -> Arra
     """Today's values of options that share an expiry and an underlying."""
     expiry = contracts.expiry[0]
     underlying = model.underlying(contracts.product, expiry, contracts.maturity[0])
-    barriers = _barriers(model, underlying, contracts) if contracts.knock else None
+    discount = functools.partial(discount_factor, model, contracts.product)
+    units = underlying.level, underlying.factor, underlying.accrued
+    barriers = barriers_of(contracts, *units, model.now, model.sampling.steps, discount)
     draws = draws_for(model, replicates, len(underlying.times), len(contracts.strike))
     strikes = contracts.strike * underlying.factor + underlying.accrued
     basket = model.basket(underlying, expiry)
     forwards = option_values(basket, strikes, contracts.sign, draws, barriers)
-    return forwards * discount_factor(model, contracts.product, expiry) / underlying.factor
+    return forwards * discount(expiry) / underlying.factor
 
 
 @kernel()
@@ -116,28 +117,6 @@ def american_values(model: BondLocalVol, contracts: Contracts, replicates: Array
     intrinsic = contracts.sign * (future.forward - contracts.strike)
     held = values(model, contracts, replicates) + (american - european)[None]
     return jnp.where((american <= intrinsic + 1e-9)[None], intrinsic[None], held)
-
-
-def _barriers(model: BondLocalVol, underlying: Underlying, contracts: Contracts) -> Barriers:
-    c, steps = contracts, model.sampling.steps
-    centre = jnp.log(underlying.level)
-
-    def log_level(barrier: Array, given: Array, side: float) -> Array:
-        dirty = jnp.maximum(barrier * underlying.factor + underlying.accrued, 1e-9)
-        level = jnp.clip(jnp.log(dirty), centre - _FAR + 1, centre + _FAR - 1)
-        return jnp.tile(jnp.where(given, level, centre + side * _FAR), (steps + 1, 1))
-
-    # A hit is dated at the middle of its step.
-    hits = model.now + (c.expiry[0] - model.now) * np.maximum(np.arange(steps + 1) - 0.5, 0) / steps
-    carry = discount_factor(model, c.product, hits) / discount_factor(model, c.product, c.expiry[0])
-    rebate = c.rebate * underlying.factor
-    return Barriers(
-        log_level(c.lower, c.has_lower, -1.0),
-        log_level(c.upper, c.has_upper, 1.0),
-        carry[:, None] * jnp.where(c.knock_in, 0.0, rebate)[None],
-        jnp.where(c.knock_in, rebate, 0.0),
-        c.knock_in,
-    )
 
 
 def cautions(model: BondLocalVol, batch: Batch) -> Iterator[str | None]:

@@ -11,18 +11,26 @@ from lvjax.errors import InputError
 from lvjax.market.products import Product
 from lvjax.models.base import Model
 from lvjax.models.bond_local_vol import BondLocalVol
-from lvjax.numerics.arrays import Floats, is_concrete
-from lvjax.pricing import bond_local_vol, forward_local_vol, local_vol
+from lvjax.models.bond_smile import BondSmile
 from lvjax.models.forward_local_vol import ForwardLocalVol
 from lvjax.models.local_vol import LocalVol
+from lvjax.models.term_structure import Hjm
+from lvjax.numerics.arrays import Floats, is_concrete
 from lvjax.numerics.runtime import map_over_cores, tracing
+from lvjax.pricing import bond_local_vol, bond_smile, forward_local_vol, local_vol, term_structure
 from lvjax.pricing.batch import Batch, TradeError
 
 # report(stage, done, total); the total is None when it is not known.
 Progress = Callable[[str, int, int | None], None]
 
 # Each module has plan(model, products) and cautions(model, batch).
-_PRICERS: dict[type[Model], Any] = {BondLocalVol: bond_local_vol, LocalVol: local_vol, ForwardLocalVol: forward_local_vol}
+_PRICERS: dict[type[Model], Any] = {
+    BondLocalVol: bond_local_vol,
+    LocalVol: local_vol,
+    ForwardLocalVol: forward_local_vol,
+    Hjm: term_structure,
+    BondSmile: bond_smile,
+}
 
 
 def silent(stage: str, done: int, total: int | None) -> None:
@@ -73,7 +81,9 @@ def price(model: Model, products: Product | Sequence[Product]) -> Array:
         values = jnp.asarray(value_batches(model, batches).value)
     else:
         pairs = zip(batches, _run(model, batches), strict=True)
-        values = jnp.concatenate([v.mean(axis=0)[: len(b.rows)] for b, v in pairs])[book_order(batches)]
+        values = jnp.concatenate([v.mean(axis=0)[: len(b.rows)] for b, v in pairs])[
+            book_order(batches)
+        ]
         values = jnp.where(values < 0, 0.0, values)
     return values[0] if isinstance(products, Product) else values
 
@@ -111,6 +121,16 @@ def require_finite(values: Floats) -> None:
     if bad.any():
         reason = "the result is not a finite number. Check its terms and the model's parameters."
         raise TradeError(int(bad.argmax()), reason)
+
+
+def details(model: Model, batches: Sequence[Batch]) -> Iterator[tuple[int, dict[str, Any]]]:
+    """The book's rows that have further columns, each with those."""
+    for batch in batches:
+        if batch.details is not None:
+            columns = batch.details(model, batch.contracts)
+            yield from (
+                (row, {k: v[i] for k, v in columns.items()}) for i, row in enumerate(batch.rows)
+            )
 
 
 def cautions(model: Model, batches: Sequence[Batch]) -> Iterator[tuple[int, str]]:

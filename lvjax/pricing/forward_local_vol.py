@@ -40,8 +40,12 @@ def plan(model: ForwardLocalVol, products: Sequence[Product]) -> Iterator[Batch]
         if part[0].name != "cap":
             yield Batch(rows, stack(part), values, EXACT)
             continue
-        most = max(period_count(row, p, 1 / model.accrual) for row, p in zip(rows, part, strict=True))
-        yield Batch(rows, dataclasses.replace(stack(part), periods=-(-most // 4) * 4), cap_values, EXACT)
+        most = max(
+            period_count(row, p, 1 / model.accrual) for row, p in zip(rows, part, strict=True)
+        )
+        yield Batch(
+            rows, dataclasses.replace(stack(part), periods=-(-most // 4) * 4), cap_values, EXACT
+        )
 
 
 def _refusal(model: ForwardLocalVol, product: Product) -> str | None:
@@ -49,7 +53,10 @@ def _refusal(model: ForwardLocalVol, product: Product) -> str | None:
         return "this model prices no American exercise, and no barrier on a cap. Leave it empty."
     frequency, expiry = known(getattr(product, "frequency", None)), known(product.expiry)
     period = None if frequency is None else 1 / frequency
-    if product.name != "cap" and (maturity := known(getattr(product, "maturity", None))) is not None:
+    if (
+        product.name != "cap"
+        and (maturity := known(getattr(product, "maturity", None))) is not None
+    ):
         period = period if expiry is None else maturity - expiry
     if period is not None and abs(period - model.accrual) > _SLACK:
         return (
@@ -78,7 +85,9 @@ def _options(model: ForwardLocalVol, fixing: Array, strikes: Array, signs: Array
 def cap_values(model: ForwardLocalVol, contracts: Contracts, replicates: Array) -> Array:
     """Caps and floors that share a first fixing."""
     fixings = contracts.expiry[0] + model.accrual * np.arange(contracts.periods)
-    caplets = jax.vmap(_options, (None, 0, None, None))(model, fixings, contracts.strike, contracts.sign)
+    caplets = jax.vmap(_options, (None, 0, None, None))(
+        model, fixings, contracts.strike, contracts.sign
+    )
     included = fixings[:, None] + model.accrual / 2 < contracts.maturity[None]
     weights = model.accrual * _discount(model, fixings + model.accrual)
     return (weights @ jnp.where(included, caplets, 0.0))[None]
@@ -127,10 +136,14 @@ def _with_barriers(model: ForwardLocalVol, c: Contracts, units: Array, plain: Ar
     growth = 1 + model.accrual * grid[:, 0]
     if c.knock == "in":
         return plain - out + jnp.where(touched, 0.0, c.rebate * alive @ growth)
-    hits = jnp.diff(absorbed.reshape(-1, 2), axis=0, prepend=0.0) @ (held * growth[np.array([0, -1])])
+    hits = jnp.diff(absorbed.reshape(-1, 2), axis=0, prepend=0.0) @ (
+        held * growth[np.array([0, -1])]
+    )
     times = model.now + (c.expiry - model.now) * (np.arange(len(hits)) + 0.5) / len(hits)
     carried = hits @ _discount(model, times) / _discount(model, c.expiry)
-    return out + c.rebate * jnp.where(touched, 1 / _discount(model, c.expiry + model.accrual), carried)
+    return out + c.rebate * jnp.where(
+        touched, 1 / _discount(model, c.expiry + model.accrual), carried
+    )
 
 
 def cautions(model: ForwardLocalVol, batch: Batch) -> Iterator[str | None]:
@@ -143,6 +156,10 @@ def cautions(model: ForwardLocalVol, batch: Batch) -> Iterator[str | None]:
         if np.abs(fixings[:, None] - expiries).min(axis=1).max() > 2 * _SLACK:
             yield "the price is extrapolated: a fixing was not quoted, and the nearest stands in."
         else:
-            rate = (100 / max(strike, 1e-6) - 1) / model.accrual if c.product == "zero-bond-option" else strike
+            rate = (
+                (100 / max(strike, 1e-6) - 1) / model.accrual
+                if c.product == "zero-bond-option"
+                else strike
+            )
             spread = np.minimum(surfaces.width, np.ptp(edges, axis=1))
             yield extrapolation(expiry, float(surfaces.coordinate(rate)), expiries, edges, spread)

@@ -13,7 +13,10 @@ from matplotlib.figure import Figure
 from lvjax.models.bond_local_vol import BondLocalVol
 from lvjax.models.forward_local_vol import ForwardLocalVol
 from lvjax.models.local_vol import LocalVol
+from lvjax.models.term_structure import Hjm
 from lvjax.report.rows import Rows
+
+Panel = Callable[[Axes, Any, Rows], None]
 
 
 class Chart(Figure):
@@ -25,14 +28,15 @@ class Chart(Figure):
         return image.getvalue()
 
 
-def fit_chart(model: Any, quotes: Rows) -> Chart:
+def fit_chart(model: Any, quotes: Rows, tables: dict[str, Rows]) -> Chart:
     """The smiles and the errors, if there are quotes, and then the model's own panels."""
-    panels: list[Callable[[Axes, Any, Rows], None]] = [_smiles, _errors] if quotes else []
-    panels += [panel for kind in type(model).__mro__ for panel in _MODEL_PANELS.get(kind, [])]
-    rows = max((len(panels) + 1) // 2, 1)
+    panels: list[tuple[Panel, Rows]] = [(_smiles, quotes), (_errors, quotes)] if quotes else []
+    panels += [(p, quotes) for kind in type(model).__mro__ for p in _MODEL_PANELS.get(kind, [])]
+    panels += [(p, rows) for name, rows in tables.items() for p in _TABLE_PANELS.get(name, [])]
+    rows = (len(panels) + 1) // 2
     chart = Chart(figsize=(12, 4.2 * rows), layout="constrained")
-    for place, panel in enumerate(panels, 1):
-        panel(chart.add_subplot(rows, 2, place), model, quotes)
+    for place, (panel, data) in enumerate(panels, 1):
+        panel(chart.add_subplot(rows, 2, place), model, data)
     return chart
 
 
@@ -132,7 +136,9 @@ def _forward_surface(axes: Axes, model: ForwardLocalVol, quotes: Rows) -> None:
     rates = np.linspace(strikes.min() - 1e-4, strikes.max() + 1e-4, 81)
     times = np.linspace(quotes["observed"].min() if "observed" in quotes.names else 0, expiry, 41)
     vols = jax.jit(ForwardLocalVol.local_vol)(model, times[:, None], rates[None], expiry)
-    _surface(axes, rates, times, vols, f"Local volatility of the forward fixing at {expiry:.3g}", "rate")
+    _surface(
+        axes, rates, times, vols, f"Local volatility of the forward fixing at {expiry:.3g}", "rate"
+    )
 
 
 def _across_forwards(axes: Axes, model: ForwardLocalVol, quotes: Rows) -> None:
@@ -144,7 +150,62 @@ def _across_forwards(axes: Axes, model: ForwardLocalVol, quotes: Rows) -> None:
     _surface(axes, rates, model.expiries, vols, "Today's local volatility, by fixing", "rate")
 
 
-_MODEL_PANELS: dict[type, list[Callable[[Axes, Any, Rows], None]]] = {
+def _factors(axes: Axes, model: Hjm, quotes: Rows) -> None:
+    years = np.linspace(0, quotes["maturity"].max() if quotes else 10.0, 101)
+    for n, (vol, reversion) in enumerate(
+        zip(model.volatility, model.mean_reversion, strict=True), 1
+    ):
+        axes.plot(years, 1e4 * vol * np.exp(-reversion * years), label=f"factor {n}")
+    axes.set(
+        title="Forward-rate volatility", xlabel="years to maturity", ylabel="bp", ylim=(0, None)
+    )
+    _legend(axes)
+
+
+def _bond_smile(axes: Axes, model: Any, table: Rows) -> None:
+    axes.plot(table["strike"], 100 * table["vol"], label="exact")
+    axes.plot(table["strike"], 100 * table["duration_vol"], "--", label="duration formula")
+    axes.set(title="The bond's smile", xlabel="clean strike", ylabel="volatility, %")
+    _legend(axes)
+
+
+def _duration_error(axes: Axes, model: Any, table: Rows) -> None:
+    axes.plot(table["delta"], table["difference_bp"])
+    axes.axhline(0, color="black", linewidth=0.6)
+    axes.set(title="Duration formula less exact price", xlabel="call delta", ylabel="bp of face")
+
+
+def _short_rate(axes: Axes, model: Any, table: Rows) -> None:
+    dates = (
+        table["date"] if table["date"].dtype.kind == "f" else table["date"].astype("datetime64[D]")
+    )
+    smoothed, band = 100 * table["smoothed"], 196 * table["smoothed_std_error"]
+    axes.fill_between(dates, smoothed - band, smoothed + band, alpha=0.25, label="95% band")
+    axes.plot(dates, 100 * table["filtered"], color="darkorange", linewidth=0.7, label="filtered")
+    axes.plot(dates, smoothed, linewidth=1.0, label="smoothed")
+    axes.set(title="Short rate", ylabel="%")
+    axes.tick_params(axis="x", labelrotation=30)
+    _legend(axes)
+
+
+def _series_errors(axes: Axes, model: Any, table: Rows) -> None:
+    places = np.arange(len(table))
+    axes.bar(places, table["rms_error"])
+    # A header may be in a script that the font lacks, or hold a dollar sign.
+    labels = [
+        name.replace("年", "Y").encode("ascii", "replace").decode() for name in table["series"]
+    ]
+    axes.set_xticks(places, labels, rotation=90, parse_math=False)
+    axes.set(title="Root-mean-square error of each series")
+
+
+_TABLE_PANELS: dict[str, list[Panel]] = {
+    "bond_smile": [_bond_smile, _duration_error],
+    "rates": [_short_rate],
+    "residuals": [_series_errors],
+}
+_MODEL_PANELS: dict[type, list[Panel]] = {
+    Hjm: [_factors],
     BondLocalVol: [_bond_surface, _alphas],
     ForwardLocalVol: [_forward_surface, _across_forwards],
     LocalVol: [_spot_surface],

@@ -20,7 +20,9 @@ li { color: #8a4b00 } img { max-width: 100% } pre { white-space: pre-wrap; word-
 
 def headline(result: dict[str, Any]) -> dict[str, Any]:
     """The few facts that say how a fit went, by label."""
-    facts = {key: result[key] for key in ("model", "converged", "iterations", "objective", "device")}
+    facts = {
+        key: result[key] for key in ("model", "converged", "iterations", "objective", "device")
+    }
     return facts | result["diagnostics"] | {"seconds": result["seconds"]}
 
 
@@ -35,6 +37,10 @@ def report_html(result: dict[str, Any], job: dict[str, Any], chart: bytes) -> st
     title = html.escape(f"lvjax fit: {result['model']}")
     image = base64.b64encode(chart).decode()
     quotes = Rows(result["quotes"])
+    tables = "".join(
+        f"<details><summary>{html.escape(name.replace('_', ' '))}</summary>{Rows(rows)._repr_html_()}</details>"
+        for name, rows in result["tables"].items()
+    )
     errors = {"standard errors": result["standard_errors"]} if "standard_errors" in result else {}
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><title>{title}</title>
@@ -44,7 +50,7 @@ def report_html(result: dict[str, Any], job: dict[str, Any], chart: bytes) -> st
 <h1>{title}</h1>{summary_html(result)}
 <h2>Fit</h2><img alt="Charts of the fit" src="data:image/png;base64,{image}">
 <h2>Parameters</h2>{_facts(result["parameters"] | errors)}
-{"<h2>Quotes</h2>" + quotes._repr_html_() if quotes else ""}
+{"<h2>Quotes</h2>" + quotes._repr_html_() if quotes else ""}{tables}
 <h2>To repeat it</h2>
 <p>Made by lvjax {__version__}. Load this job as JSON and pass it to <code>lvjax.calibrate</code>.</p>
 {_facts(job["settings"])}

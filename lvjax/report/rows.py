@@ -15,7 +15,9 @@ class Rows(list[dict[str, Any]]):
     @classmethod
     def from_columns(cls, columns: Mapping[str, Sequence[Any]]) -> "Rows":
         """The rows of columns of equal length."""
-        return cls(dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
+        return cls(
+            dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
+        )
 
     def __getitem__(self, key: Any) -> Any:
         if not isinstance(key, str):

@@ -107,7 +107,9 @@ def book_greeks(
     advance(0)
     raw = [_batch_derivatives(model, batch, advance) for batch in batches]
     progress("Differentiating the fit", 0, None)
-    pulled = refit.pull_back(np.concatenate([r[..., :-1].reshape(-1, r.shape[-1] - 1) for r in raw]))
+    pulled = refit.pull_back(
+        np.concatenate([r[..., :-1].reshape(-1, r.shape[-1] - 1) for r in raw])
+    )
     ends = np.cumsum([r.shape[0] * r.shape[1] for r in raw])[:-1]
     place, parts = _positions(model), []
     for direct, market in zip(raw, np.split(pulled, ends), strict=True):
@@ -120,11 +122,16 @@ def book_greeks(
             "theta": direct[..., place.now],
             "quote_vega": vegas,
             "pillar_rho": rhos,
-        } | {name.rpartition(".")[2]: direct[..., operator.attrgetter(name)(place)] for name in model.parameter_names}
+        } | {
+            name.rpartition(".")[2]: direct[..., operator.attrgetter(name)(place)]
+            for name in model.parameter_names
+        }
         parts.append({name: estimate(values) for name, values in samples.items()})
     greeks = {}
     for name in parts[0]:
-        value, error = np.concatenate([part[name] for part in parts], axis=1)[:, book_order(batches)]
+        value, error = np.concatenate([part[name] for part in parts], axis=1)[
+            :, book_order(batches)
+        ]
         require_finite(value)
         greeks[name] = Estimate(value, error)
     return greeks

@@ -10,7 +10,8 @@ import pytest
 
 import lvjax
 from lvjax import Curve, Option
-from lvjax.engines.monte_carlo import Barriers, Basket, option_values
+from lvjax.engines.local_paths import Basket
+from lvjax.engines.monte_carlo import Barriers, option_values
 from lvjax.models.local_vol import FlatVol, LocalVol, SplineVol
 from lvjax.numerics.arrays import pytree
 from lvjax.numerics.draws import Sampling, make_draws, replicate_numbers
@@ -48,7 +49,9 @@ def test_random_options_agree_with_quantlib(kind):
     for _ in range(100):
         market = 100.0, rng.uniform(0, 0.1), rng.uniform(0, 0.08), rng.uniform(0.08, 0.6)
         option = random_option(rng, kind)
-        errors.append(lvjax.price(flat(*market), option) - peers.value(peers.black_scholes(*market), option))
+        errors.append(
+            lvjax.price(flat(*market), option) - peers.value(peers.black_scholes(*market), option)
+        )
     print(kind, np.sort(np.abs(errors))[-5:])
     assert np.abs(errors).max() < 1e-3
 
@@ -78,7 +81,8 @@ def test_greeks_next_to_a_barrier_have_no_spikes(terms):
     option = Option("call", 5 / 365, 100.0, **terms)
     for spot in (100.0, 100.3, 102.0):
         up, mid, down = (
-            peers.value(peers.black_scholes(spot + h, 0.05, 0.02, 0.15), option) for h in (5e-3, 0, -5e-3)
+            peers.value(peers.black_scholes(spot + h, 0.05, 0.02, 0.15), option)
+            for h in (5e-3, 0, -5e-3)
         )
         risk = lvjax.greeks(flat_job(spot, vol=0.15), option)
         assert risk.delta == pytest.approx((up - down) / 1e-2, abs=2e-4)
@@ -95,13 +99,18 @@ def test_a_touched_barrier():
 def test_american_gamma_is_never_negative():
     strikes = np.r_[np.linspace(125, 150, 60), 100.0, 110, 120, 160]
     for expiry in (0.1, 2.0):
-        puts = [Option("put", expiry, k, exercise="american") for k in 100 + (strikes - 100) * expiry**0.3]
+        puts = [
+            Option("put", expiry, k, exercise="american")
+            for k in 100 + (strikes - 100) * expiry**0.3
+        ]
         risk = lvjax.greeks(flat_job(rate=0.08, dividend_yield=0.0), puts)
         assert risk.delta.min() == pytest.approx(-1)
         assert risk.gamma.min() > -1e-8
 
 
-@pytest.mark.parametrize("terms", [{}, {"exercise": "american"}, {"lower": 100.0}, {"upper": 120.0}])
+@pytest.mark.parametrize(
+    "terms", [{}, {"exercise": "american"}, {"lower": 100.0}, {"upper": 120.0}]
+)
 @pytest.mark.parametrize(("vol", "expiry"), [(0.0, 1.0), (0.2, 0.0), (0.0, 0.0)])
 def test_no_variance_gives_intrinsic_value_and_finite_greeks(terms, vol, expiry):
     for strike in (90.0, 100.0):

@@ -16,6 +16,11 @@ if TYPE_CHECKING:
 _MODULES = {
     "bond-local-vol": "bond_local_vol",
     "forward-local-vol": "forward_local_vol",
+    "bond-smile": "bond_smile",
+    "hjm": "term_structure",
+    "random-field": "term_structure",
+    "short-rate": "short_rate",
+    "usv": "term_structure",
     "local-vol": "local_vol",
 }
 

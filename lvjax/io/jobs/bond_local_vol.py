@@ -11,7 +11,7 @@ from lvjax.calibration.bond_local_vol import BondProblem, GivenBondProblem
 from lvjax.calibration.problem import Problem
 from lvjax.calibration.smile import SmileProblem
 from lvjax.errors import InputError
-from lvjax.io import schema
+from lvjax.io import saved, schema
 from lvjax.io.reader import Reader
 from lvjax.io.schema import NotNegative, Number, Positive, Section, Time
 from lvjax.market.bond import SAME_TIME, Bond
@@ -35,8 +35,9 @@ class FutureSection(Section):
 
 
 class BaseSection(Section):
-    """The Hull-White volatility that the local volatility multiplies."""
+    """The Hull-White volatility that the local volatility multiplies, or a saved Vasicek fit."""
 
+    file: str | None = None
     mean_reversion: schema.MeanReversion = 0.03
     volatility: Annotated[schema.Rate, Field(ge=0)] = 0.01
 
@@ -79,9 +80,13 @@ class Job(schema.QuotedJob):
 def build(job: Job, reader: Reader) -> Problem:
     """The problem that the job describes."""
     bond = reader.bond(job.bond)
+    if job.base.file is not None:
+        job.base = _estimated_base(job.base, reader)
     count, matures = len(bond.payment_times), float(bond.schedule[-1])
     if job.alphas is not None and len(job.alphas) != count:
-        raise reader.fault("alphas", f"the bond has {count} payments left. Give one alpha for each.")
+        raise reader.fault(
+            "alphas", f"the bond has {count} payments left. Give one alpha for each."
+        )
     if job.future is None and job.curve is None:
         raise reader.fault("future", "it is missing. Give [future], or [curve] for bond options.")
     if job.future and (job.future.delivery or 0) >= matures - SAME_TIME:
@@ -116,6 +121,25 @@ def build(job: Job, reader: Reader) -> Problem:
     return GivenBondProblem(model) if quotes is None else _fitted(job, reader, model, quotes)
 
 
+def _estimated_base(base: BaseSection, reader: Reader) -> BaseSection:
+    if base.model_fields_set != {"file"}:
+        raise reader.fault(
+            "base.file", "it stands for the other keys of [base]. Remove them, or it."
+        )
+    result = saved.read(reader.folder / str(base.file))["result"]
+    if (
+        result["diagnostics"].get("dynamics") not in ("vasicek", "random-walk")
+        or not result["converged"]
+    ):
+        raise reader.fault(
+            "base.file", 'it must be a converged short-rate fit with dynamics = "vasicek".'
+        )
+    found = result["parameters"]
+    return BaseSection(
+        mean_reversion=found.get("mean_reversion", 0.0), volatility=found["volatility"]
+    )
+
+
 def _quotes(job: Job, reader: Reader, matures: float) -> Quotes | None:
     if job.quotes is None:
         if job.smile or "base" not in job.model_fields_set:
@@ -131,7 +155,9 @@ def _quotes(job: Job, reader: Reader, matures: float) -> Quotes | None:
     late = quotes.expiry > (delivery + SAME_TIME if delivery else matures - SAME_TIME)
     if late.any():
         event = "the future's delivery" if delivery else "the bond's last day"
-        raise InputError(f"{quotes.source}, {quotes.name(late.argmax())}: it expires after {event}. Remove it.")
+        raise InputError(
+            f"{quotes.source}, {quotes.name(late.argmax())}: it expires after {event}. Remove it."
+        )
     return quotes
 
 
@@ -158,7 +184,9 @@ def _pinned(future: Future, quotes: Quotes | None) -> float:
 
 
 def _implied_curve(job: Job, bond: Bond, future: Future, quotes: Quotes | None) -> Curve:
-    spread = _spread(bond, Curve.flat(0.0), future, _pinned(future, quotes), job.variant != "published")
+    spread = _spread(
+        bond, Curve.flat(0.0), future, _pinned(future, quotes), job.variant != "published"
+    )
     return Curve.flat(float(spread))
 
 

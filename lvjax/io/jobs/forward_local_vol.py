@@ -48,43 +48,85 @@ def build(job: Job, reader: Reader) -> Problem:
     forwards = np.asarray(forward_rate(forward_curve or curve, caps.fixings, job.accrual))
     lowest = np.minimum(caps.strikes, np.minimum.accumulate(forwards)[caps.counts - 1])
     convention = convention_of(reader, table, kinds, caps.vols, lowest, job.shift)
-    job.stripping = job.stripping or ("nelson-siegel" if job.variant == "published" else "bootstrap")
+    job.stripping = job.stripping or (
+        "nelson-siegel" if job.variant == "published" else "bootstrap"
+    )
     choices = _choices(job, reader, convention, caps.fixings[-1], (200, 40), 1e-3)
-    return CapProblem(caps, job.notional, curve, forward_curve, choices, job.stripping == "nelson-siegel")
+    return CapProblem(
+        caps, job.notional, curve, forward_curve, choices, job.stripping == "nelson-siegel"
+    )
 
 
 def _caplets(job: Job, reader: Reader, curve: Curve, forward_curve: Curve | None) -> Problem:
     known = ("observed", "expiry", "forward", "strike", "type", *KINDS, "ask")
-    table = reader.table("quotes", job.quotes, known, wide=("expiry", "strike", job.quote_column or "vol"))
+    table = reader.table(
+        "quotes", job.quotes, known, wide=("expiry", "strike", job.quote_column or "vol")
+    )
     expiry, strike = reader.expiries(table, job), table.rates("strike", schema.RATE_LIMIT)
     observed = np.nan_to_num(table.times("observed", required=False))
     table.refuse(observed > 0, "observed", "it is after today. Give 0, or a negative time.")
-    table.refuse(~np.isin(expiry, expiry[observed == 0]), "observed", "this expiry is not quoted today. Add today's quotes.")
+    table.refuse(
+        ~np.isin(expiry, expiry[observed == 0]),
+        "observed",
+        "this expiry is not quoted today. Add today's quotes.",
+    )
     given = "forward" in table or observed.min() < 0
     forward = np.asarray(forward_rate(forward_curve or curve, expiry, job.accrual))
     if given:
         forward = table.rates("forward", schema.RATE_LIMIT)
-        _, first, group = np.unique(np.c_[expiry, observed], axis=0, return_index=True, return_inverse=True)
-        table.refuse(forward != forward[first[group]], "forward", "an earlier row of this date and expiry has another. Make them equal.")
+        _, first, group = np.unique(
+            np.c_[expiry, observed], axis=0, return_index=True, return_inverse=True
+        )
+        table.refuse(
+            forward != forward[first[group]],
+            "forward",
+            "an earlier row of this date and expiry has another. Make them equal.",
+        )
     kinds, values, bid, ask = reader.quote_values(table, job, schema.VOL_LIMIT)
-    table.refuse(np.isin(kinds, ("price", "bid")) & (observed < 0), None, "a past date has no curve to discount on. Quote forward_price or a volatility.")
+    table.refuse(
+        np.isin(kinds, ("price", "bid")) & (observed < 0),
+        None,
+        "a past date has no curve to discount on. Quote forward_price or a volatility.",
+    )
     convention = convention_of(reader, table, kinds, values, np.minimum(strike, forward), job.shift)
-    words = table.words("type", TYPES | {"cap": "call", "caplet": "call", "floor": "put", "floorlet": "put"})
+    words = table.words(
+        "type", TYPES | {"cap": "call", "caplet": "call", "floor": "put", "floorlet": "put"}
+    )
     sign = np.where(np.array(words) == "put", -1.0, 1.0)
-    quotes = Quotes(table.name, table.rows, expiry, strike, sign, kinds, values, bid, ask, np.zeros(len(sign), bool))
+    quotes = Quotes(
+        table.name,
+        table.rows,
+        expiry,
+        strike,
+        sign,
+        kinds,
+        values,
+        bid,
+        ask,
+        np.zeros(len(sign), bool),
+    )
     discount = np.where(kinds == "forward_price", 1.0, curve.discount(expiry + job.accrual))
-    choices = _choices(job, reader, convention, (expiry - observed).max(), (400, 120), 2e-3)
+    choices = _choices(job, reader, convention, (expiry - observed).max(), (400, 120), 3e-3)
     scale = job.notional * job.accrual * discount
-    return CapletProblem(quotes, observed, forward, given, scale, job.accrual, curve, forward_curve, choices)
+    return CapletProblem(
+        quotes, observed, forward, given, scale, job.accrual, curve, forward_curve, choices
+    )
 
 
 def _choices(
-    job: Job, reader: Reader, convention: Convention, life: float, grid: tuple[int, int], smoothing: float
+    job: Job,
+    reader: Reader,
+    convention: Convention,
+    life: float,
+    grid: tuple[int, int],
+    smoothing: float,
 ) -> Choices:
     settings, published = job.settings, job.variant == "published"
     if published:
         if convention.normal:
-            raise reader.fault("variant", "the published form is lognormal. Use the default, or a shift.")
+            raise reader.fault(
+                "variant", "the published form is lognormal. Use the default, or a shift."
+            )
         low, high, spacing, step = PUBLISHED_GRID
         grid = round((high - low + convention.shift) / spacing) + 1, max(round(life / step), 20)
         settings.optimizer = settings.optimizer or "lbfgs"
@@ -92,7 +134,17 @@ def _choices(
         if knots and (np.diff(knots) <= 0).any():
             raise reader.fault(f"knots.{key}", "they must increase. Sort them, and drop repeats.")
     if job.knots.rates and not convention.normal and job.knots.rates[0] + convention.shift <= 0:
-        raise reader.fault("knots.rates", "a lognormal rate stays positive. Raise the first, or set shift.")
+        raise reader.fault(
+            "knots.rates", "a lognormal rate stays positive. Raise the first, or set shift."
+        )
     settings.nodes, settings.steps = settings.nodes or grid[0], settings.steps or grid[1]
     settings.smoothing = smoothing if settings.smoothing is None else settings.smoothing
-    return Choices(convention, published, settings.smoothing, settings.nodes, settings.steps, job.knots.rates, job.knots.times)
+    return Choices(
+        convention,
+        published,
+        settings.smoothing,
+        settings.nodes,
+        settings.steps,
+        job.knots.rates,
+        job.knots.times,
+    )

@@ -47,7 +47,9 @@ def build(job: Job, reader: Reader) -> Problem:
     options, published = as_european(quotes, forward, discount, premium), job.variant == "published"
     two_sided = bool((quotes.kind == "bid").all())
     if job.weights == "spread" and not two_sided:
-        raise reader.fault("weights", "spread weights need a bid and an ask in every row. Use vega.")
+        raise reader.fault(
+            "weights", "spread weights need a bid and an ask in every row. Use vega."
+        )
     job.weights = job.weights or ("price" if published else "spread" if two_sided else "vega")
     if settings.smoothing is None:
         settings.smoothing = _default_smoothing(options)

@@ -1,0 +1,297 @@
+"""Maximum likelihood for a short-rate model, from a history of yields or of bond prices."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lvjax.calibration.problem import Controls, Market, Outcome, Solution
+from lvjax.engines.kalman import Filtered, kalman_filter, smooth
+from lvjax.market.curve import Curve, par_schedule
+from lvjax.models.short_rate import ShortRate
+from lvjax.numerics.arrays import Floats, pytree, static
+from lvjax.numerics.least_squares import Likelihood, Method, advance, begin
+from lvjax.numerics.runtime import kernel
+
+PRIOR_VARIANCE = 0.05**2
+# The optimiser's units: of the drift, the mean reversion, and an error that a rate move explains.
+_DRIFT, _REVERSION, _ERROR = 0.005, 0.1, 1e-3
+# No error is under this share of that unit, a hundredth of a basis point, so none is singular.
+_LEAST_ERROR = 1e-3
+
+
+@pytree
+class History:
+    """Series that are functions of the discount factors at `lives`.
+
+    A `zero` yield is -log P / life. A `par` yield is (1 - final . P) / (weights . P). A `price` is
+    weights . P less `offsets`, and then `lives`, `weights` and `offsets` have a row for each date.
+    """
+
+    steps: Any
+    values: Any
+    seen: Any
+    lives: Any
+    weights: Any
+    offsets: Any
+    units: Any  # how much each series moves with the rate
+    first_rate: Any
+    kind: str = static()
+    dynamics: str = static()
+
+
+def yield_history(
+    times: Floats, tenors: Floats, yields: Floats, kind: str, frequency: int, dynamics: str
+) -> History:
+    """The history of `yields`, shaped (dates, tenors) with NaN where missing."""
+    lives, weights, final = tenors, None, None
+    if kind == "par":
+        schedules = [par_schedule(tenor, frequency).round(10) for tenor in tenors]
+        lives = np.unique(np.concatenate(schedules))
+        weights = np.array(
+            [np.diff(paid, prepend=0) @ (paid[:, None] == lives) for paid in schedules]
+        )
+        final = np.array([1.0 * (lives == paid[-1]) for paid in schedules])
+    seen = ~np.isnan(yields)
+    short = yields[np.arange(len(yields)), np.where(seen, tenors, np.inf).argmin(axis=1)]
+    first = short[~np.isnan(short)][0]
+    steps = np.diff(times, prepend=times[0])
+    return History(
+        steps,
+        np.nan_to_num(yields),
+        seen,
+        lives,
+        weights,
+        final,
+        np.ones(len(tenors)),
+        first,
+        kind,
+        dynamics,
+    )
+
+
+def price_history(
+    times: Floats, lives: Floats, payments: Floats, accrued: Floats, prices: Floats, dynamics: str
+) -> History:
+    """The history of `prices` (dates, bonds); `payments` (dates, bonds, lives) are those still due."""
+    seen = ~np.isnan(prices)
+    total, weighted = payments.sum(axis=2), (payments * lives[:, None]).sum(axis=2)
+    units = np.where(seen, weighted, 0).sum(axis=0) / seen.sum(axis=0)
+    day = seen.any(axis=1).argmax()
+    rates = (np.log(total[day] / (prices + accrued)[day]) * total[day] / weighted[day].clip(1e-9))[
+        seen[day]
+    ]
+    steps = np.diff(times, prepend=times[0])
+    return History(
+        steps,
+        np.nan_to_num(prices),
+        seen,
+        lives,
+        payments,
+        accrued,
+        units,
+        np.median(rates),
+        "price",
+        dynamics,
+    )
+
+
+def unpack(parameters: Array, history: History) -> tuple[ShortRate, Array]:
+    """The model, and each series' error deviation."""
+    log_vol, reversion, drift = parameters[:3]
+    moves = history.dynamics != "random-walk"
+    drift = jnp.logaddexp(10 * drift, 0.0) / 10 if history.dynamics == "cir" else drift
+    model = ShortRate(
+        moves * _DRIFT * drift, moves * _REVERSION * reversion, jnp.exp(log_vol), history.dynamics
+    )
+    return model, _ERROR * history.units * jnp.hypot(parameters[3:], _LEAST_ERROR)
+
+
+def _measured(history: History, rate: Array, terms: tuple[Any, ...]) -> Array:
+    level, slope, weights, offsets = terms
+    if history.kind == "zero":
+        return jnp.asarray((slope * rate - level) / history.lives)
+    discounts = jnp.exp(level - slope * rate)
+    if history.kind == "par":
+        return jnp.asarray((1 - offsets @ discounts) / (weights @ discounts))
+    return jnp.asarray(weights @ discounts - offsets)
+
+
+def run_filter(model: ShortRate, errors: Array, history: History) -> tuple[Filtered, Array]:
+    """The filter's output, and each series' value at the filtered rate."""
+    h, dated = history, history.kind == "price"
+    terms = (*model.affine_terms(h.lives), h.weights, h.offsets)
+
+    def measure(rate: Array, today: Any) -> Array:
+        return _measured(h, rate, today if dated else terms)
+
+    prior, context = (
+        (jnp.asarray(h.first_rate), jnp.asarray(PRIOR_VARIANCE)),
+        terms if dated else None,
+    )
+    filtered = kalman_filter(
+        model.transition, measure, prior, h.steps, h.values, h.seen, errors**2, context
+    )
+    return filtered, jax.vmap(measure)(filtered.mean, context)
+
+
+def _loss(parameters: Array, history: History) -> Array:
+    # The random walk has no drift or reversion; a unit pull keeps their places regular.
+    idle = 0.5 * jnp.sum(parameters[1:3] ** 2) if history.dynamics == "random-walk" else 0.0
+    return idle - run_filter(*unpack(parameters, history), history)[0].log_likelihood.sum()
+
+
+def _named(parameters: Array, history: History) -> dict[str, Array]:
+    model, errors = unpack(parameters, history)
+    named: dict[str, Any] = {"volatility": model.volatility, "error_deviations": errors}
+    if history.dynamics == "random-walk":
+        return named
+    rates = {
+        "mean_reversion": model.mean_reversion,
+        "long_run_rate": model.drift / model.mean_reversion,
+    }
+    return rates | {"drift": model.drift} | named
+
+
+def first_guess(history: History) -> Floats:
+    """The volatility of the series' common moves, a slow pull to today's rate, and loose errors."""
+    h, both = history, history.seen[1:] & history.seen[:-1]
+    moves = np.where(both, np.diff(h.values, axis=0) / h.units / np.sqrt(h.steps[1:, None]), 0.0)
+    common = moves.sum(axis=1)[both.any(axis=1)] / both.sum(axis=1)[both.any(axis=1)]
+    vol = np.clip(common.std() if common.size > 1 else 0.01, 1e-3, 0.1)
+    vol /= np.sqrt(max(h.first_rate, 0.005)) if h.dynamics == "cir" else 1.0
+    drift = _REVERSION * max(h.first_rate, 0.01) / _DRIFT
+    return np.r_[np.log(vol), 1.0, drift, np.ones(len(h.units))]
+
+
+class Estimates(NamedTuple):
+    """Maximum-likelihood estimates by name; `raw` is what the optimiser saw."""
+
+    raw: Array
+    parameters: dict[str, Array]
+    standard_errors: dict[str, Array]
+    converged: Array
+    iterations: Array
+    log_likelihood: Array
+
+
+def _estimate(history: History, start: Array, method: Method, limit: int) -> Estimates:
+    search = advance(Likelihood(_loss), history, begin(start, method), method, limit, 1e-4)
+    covariance = jnp.linalg.inv(search.curvature)
+    slopes = jax.jacfwd(_named)(search.best, history)
+    errors = {
+        name: jnp.sqrt((slope @ covariance * slope).sum(axis=-1)) for name, slope in slopes.items()
+    }
+    return Estimates(
+        search.best,
+        _named(search.best, history),
+        errors,
+        search.converged,
+        search.iterations,
+        -search.value,
+    )
+
+
+@kernel("method")
+def estimate_batch(histories: History, starts: Array, method: Method, limit: int) -> Estimates:
+    """Fit histories that are stacked on a first axis. Standard errors come from the Hessian."""
+    if len(starts) == 1:  # a loop that is not batched can stop without masking its state
+        return lax.map(lambda one: _estimate(*one, method, limit), (histories, starts))  # type: ignore[no-any-return]
+    return jax.vmap(lambda history, start: _estimate(history, start, method, limit))(
+        histories, starts
+    )
+
+
+@jax.jit
+def _paths(parameters: Array, history: History) -> tuple[Any, ...]:
+    filtered, fitted = run_filter(*unpack(parameters, history), history)
+    return filtered, fitted, *smooth(filtered)
+
+
+@dataclasses.dataclass(frozen=True)
+class ShortRateProblem:
+    """A `short-rate` job. `dates` and `series` label the history's rows and columns."""
+
+    history: History
+    dates: list[Any]
+    series: list[str]
+
+    @property
+    def market(self) -> Market:
+        return Market(np.zeros(0), Curve.flat(0.0))
+
+    def model_at(self, solution: Solution, market: Market) -> Any:
+        return jax.jit(unpack)(solution["estimates"], self.history)[0]
+
+    def solve(self, controls: Controls) -> Outcome:
+        h = self.history
+        controls.progress("Likelihood", 0, None)
+        stacked = jax.tree.map(
+            lambda x: np.asarray(x)[None], (h, controls.starting("estimates", first_guess(h)))
+        )
+        method = dataclasses.replace(controls.method, iterations=0)
+        found = jax.tree.map(
+            lambda x: np.asarray(x)[0], estimate_batch(*stacked, method, controls.method.iterations)
+        )
+        filtered, fitted, smoothed, variance = jax.device_get(_paths(found.raw, h))
+        misses = np.where(h.seen, h.values - fitted, 0.0)
+        residuals = self._residual_table(misses, filtered.innovations)
+        rates = {
+            "date": self.dates,
+            "filtered": filtered.mean,
+            "filtered_std_error": np.sqrt(filtered.variance),
+            "smoothed": smoothed,
+            "smoothed_std_error": np.sqrt(variance.clip(0)),
+        }
+        return Outcome(
+            {"estimates": found.raw},
+            bool(found.converged),
+            int(found.iterations),
+            found.parameters,
+            diagnostics={
+                "dynamics": h.dynamics,
+                "log_likelihood": found.log_likelihood,
+                "observations": h.seen.sum(),
+            },
+            warnings=tuple(_warnings(found, residuals)),
+            tables={"rates": rates, "residuals": residuals},
+            extras={"standard_errors": found.standard_errors, "objective": 0.5 * (misses**2).sum()},
+        )
+
+    def _residual_table(self, misses: Floats, innovations: Floats) -> dict[str, Any]:
+        """Each series' fit, and whether its one-step errors look like white noise."""
+        from scipy.special import chdtrc
+
+        seen = self.history.seen
+        count = seen.sum(axis=0)
+        mean = innovations.sum(axis=0) / count
+        centred, lags = np.where(seen, innovations - mean, 0.0), np.arange(1, min(11, len(seen)))
+        squares = (centred**2).sum(axis=0).clip(1e-300)
+        correlations = np.array([(centred[n:] * centred[:-n]).sum(axis=0) for n in lags]) / squares
+        box = count * (count + 2) * (correlations**2 / (count - lags[:, None]).clip(1)).sum(axis=0)
+        return {
+            "series": self.series,
+            "observations": count,
+            "rms_error": np.sqrt((misses**2).sum(axis=0) / count),
+            "innovation_mean": mean,
+            "innovation_deviation": np.sqrt(squares / count),
+            "autocorrelation": correlations[0],
+            "ljung_box_p": chdtrc(len(lags), box),
+        }
+
+
+def _warnings(found: Estimates, residuals: dict[str, Any]) -> list[str]:
+    warnings = []
+    if np.median(residuals["autocorrelation"]) > 0.3:
+        warnings.append(
+            "The errors are strongly autocorrelated: one factor does not describe this history, "
+            "and the standard errors are too small."
+        )
+    if found.parameters.get("mean_reversion", 1.0) <= 0:
+        warnings.append(
+            "The mean reversion is not positive, so long_run_rate is no level that rates return to."
+        )
+    return warnings
