@@ -8,7 +8,6 @@ import numpy as np
 from lvjax.calibration import short_rate
 from lvjax.errors import InputError
 from lvjax.numerics.least_squares import method_for
-from lvjax.numerics.sharding import map_over_devices
 
 
 def estimate_short_rates(
@@ -48,7 +47,5 @@ def estimate_short_rates(
         lambda *x: np.stack(x), *((h, short_rate.first_guess(h)) for h in histories)
     )
     method = method_for("levenberg-marquardt")
-    found = map_over_devices(
-        lambda one: short_rate.estimate_batch(*one, method, method.iterations), stacked
-    )
+    found = short_rate.estimate_batch(stacked[0], stacked[1], method, method.iterations)
     return {key: value for key, value in jax.device_get(found)._asdict().items() if key != "raw"}

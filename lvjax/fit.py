@@ -152,7 +152,7 @@ def calibrate(
                 Controls(method, earlier._solution if earlier else {}, progress)
             )
     if earlier and any(
-        np.shape(earlier._solution.get(name)) != value.shape
+        np.shape(earlier._solution.get(name, [])) != value.shape
         for name, value in outcome.solution.items()
     ):
         warnings.append("The start has other sizes than this job, so not all of it was used.")
@@ -169,7 +169,7 @@ def load(path: str | os.PathLike[str], *, settings: Mapping[str, Any] | None = N
 
 
 def _require_float64() -> None:
-    if not jax.config.jax_enable_x64:
+    if jnp.result_type(float) != np.float64:
         raise InputError(
             "Fits need float64, which JAX_ENABLE_X64 has turned off. Unset it; for float32 "
             'simulation set settings.precision = "float32".'
@@ -195,7 +195,7 @@ def _result(loaded: LoadedJob, outcome: Outcome, warnings: list[str]) -> dict[st
         misses = np.where(used, quotes["fitted"] - quotes["target"], 0.0)
         if not np.isfinite(misses).all():
             raise InputError("The model gave prices that are not finite. Check the job's units.")
-        objective, diagnostics["max_error"] = 0.5 * misses @ misses, np.abs(misses).max()
+        objective, diagnostics["max_error"] = float(0.5 * misses @ misses), np.abs(misses).max()
         vol_misses = (quotes["fitted_vol"] - quotes["market_vol"])[used]
         if not np.isnan(vol_misses).all():
             diagnostics["vol_rmse"] = np.sqrt(np.nanmean(vol_misses**2))

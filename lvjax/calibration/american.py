@@ -1,5 +1,7 @@
 """Takes the value of early exercise out of American quotes."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -7,7 +9,7 @@ from jax import Array
 from lvjax.engines.diffusion import Diffusion, Integral, Terms, option_values
 from lvjax.market.curve import Curve
 from lvjax.market.quotes import Quotes, as_european
-from lvjax.numerics.arrays import Floats, padded_size
+from lvjax.numerics.arrays import Floats, Real, padded_size
 from lvjax.numerics.runtime import kernel
 
 _ROUNDS = 30
@@ -32,7 +34,7 @@ def early_exercise_premiums(
     if not live.size:
         return premium
     rows = np.pad(live, (0, padded_size(len(live), 16) - len(live)), "edge")
-    terms = european.sign[rows], quotes.expiry[rows], (quotes.strike / spot)[rows]
+    terms: Any = european.sign[rows], quotes.expiry[rows], (quotes.strike / spot)[rows]
 
     def premium_at(vol: Floats) -> Floats:
         values = np.asarray(_premiums(curve, dividend_yield, vol[rows], *terms))[: len(live)]
@@ -61,7 +63,7 @@ def early_exercise_premiums(
 def _premiums(
     curve: Curve,
     dividend_yield: float | None,
-    vol: Array,
+    vol: Real,
     sign: Array,
     expiry: Array,
     strike: Array,
@@ -72,12 +74,12 @@ def _premiums(
         return -curve.log_discount(time) - dividend_yield * time
 
     def variance(levels: Array) -> Integral:
-        return lambda start, end: (vol**2 * (end - start))[None] * jnp.ones_like(levels)
+        return lambda start, end: ((end - start) * vol**2)[None] * jnp.ones_like(levels)
 
     process = Diffusion(
         jnp.ones(()), jnp.zeros(()), variance, growth, curve.log_discount, jnp.zeros(0), False
     )
-    none = jnp.zeros((2, len(vol)))
+    none = jnp.zeros((2, len(sign)))
     terms = Terms(sign, expiry, strike, none, none > 0, none[0], none[0] > 0)
     american, european = (
         option_values(process, terms, nodes=400, steps=200, american=early)

@@ -128,7 +128,7 @@ def alpha_residuals(parameters: Array, data: AlphaData) -> Array:
     if log_scales.size:
         loadings *= jnp.exp(log_scales)[:, None]
     prices = lax.map(
-        lambda one: option_values(*one, data.draws).mean(axis=0),
+        lambda one: option_values(one[0], one[1], one[2], data.draws).mean(axis=0),
         (data.baskets._replace(loadings=loadings), data.strikes, data.signs),
     )
     pull = data.smoothing * (log_alphas - log_alphas.mean()) / bonds**0.5
@@ -143,7 +143,7 @@ def _shaped(layout: Layout, market: Market, smile_parameters: Array) -> tuple[Sm
 
 
 @kernel()
-def _prepare(layout: Layout, smiles: Smiles, unit: BondLocalVol, parameters: Array) -> AlphaData:
+def _prepare(layout: Layout, smiles: Smiles, unit: BondLocalVol, parameters: Any) -> AlphaData:
     """The data of the fit. `parameters` only set the range over which xi is tabulated."""
     data = _alpha_data(layout, _split(parameters, unit), smiles)
     loadings = data.baskets.loadings * unit.scales[:, None]
@@ -154,7 +154,7 @@ def _residuals_of_market(parameters: Array, given: tuple[Any, ...]) -> Array:
     return alpha_residuals(parameters, _prepare(*given))
 
 
-def _model_at(layout: Layout, solution: dict[str, Any], market: Market) -> BondLocalVol:
+def _model_at(layout: Layout, solution: dict[str, Any], market: Market) -> Any:
     smile_parameters, parameters = solution["smile"], solution["alphas"]
     if is_concrete(market):  # nothing is being differentiated
         return _split(parameters, _shaped(layout, market, smile_parameters)[1])
@@ -225,7 +225,7 @@ class BondProblem:
         # Price errors are root-mean-square, as a share of a typical at-the-money price.
         typical = np.mean(0.4 * o.forward[index[:, 0]] * self.smiles.deviations())
         normal = (o.quotes.kind == "normal_vol")[index]
-        arrays: Any = (
+        arrays: tuple[Any, Any, Any, Any, Any] = (
             index,
             o.quotes.strike[index],
             normal if normal.any() else None,

@@ -43,7 +43,7 @@ class CapQuotes:
         """When each cap ends."""
         return np.asarray(self.accrual * (self.counts + 1.0))
 
-    def name(self, index: int) -> str:
+    def name(self, index: int | np.integer) -> str:
         """How a message refers to one cap."""
         return (
             f"row {self.rows[index]} ({self.maturities[index]:g}Y, strike {self.strikes[index]:g})"
@@ -176,9 +176,13 @@ class CapProblem:
         )
         forwards, fixings = self._today.forwards[:, None], self.caps.fixings[:, None]
         strikes = np.broadcast_to(self._matrix.columns, vols.shape)
-        vegas = (convention.vega(forwards, strike, fixings, vols) for strike in (strikes, forwards))
+        vega, at_the_money = (
+            convention.vega(forwards, strike, fixings, vols) for strike in (strikes, forwards)
+        )
         # If every long cap was set aside, the last forwards lean on the first cap's volatility.
-        weights = vega_weights(*vegas, vols) * np.where(held.any(axis=1, keepdims=True), held, True)
+        weights = vega_weights(vega, at_the_money, vols) * np.where(
+            held.any(axis=1, keepdims=True), held, True
+        )
         return surfaces.Caplets(
             fixings[:, 0], 0 * fixings, forwards, strikes[:, None], vols[:, None], weights[:, None]
         )
@@ -225,5 +229,6 @@ class CapProblem:
         for cause, applies in causes.items():
             if (chosen := np.flatnonzero(missed & applies)).size:
                 names = "; ".join(caps.name(i) for i in chosen)
-                yield f"{caps.source}: these caps are missed by over 2 bp of normal volatility. They {cause}: {names}."
+                lead = f"{caps.source}: these caps are missed by over 2 bp of normal volatility."
+                yield f"{lead} They {cause}: {names}."
             missed = missed & ~applies

@@ -14,6 +14,7 @@ from lvjax.models.forward_local_vol import Surface, expected_ramps
 from lvjax.numerics.arrays import Floats
 from lvjax.numerics.least_squares import Method, advance, at_optimum, begin
 from lvjax.numerics.runtime import kernel
+from lvjax.numerics.sharding import map_over_devices
 
 _MOST_RATE_KNOTS, _MOST_DATE_KNOTS = 13, 5
 _BAND = 8.0  # a volatility is held within this factor of the typical implied one
@@ -77,19 +78,19 @@ def residuals(parameters: Array, data: tuple[Layout, Caplets]) -> Array:
     market = layout.convention.time_value(c.forwards[:, None], c.strikes, lives, c.vols)
     errors = c.weights * (time_values(_with_values(layout.surfaces, parameters), c) - market)
     if layout.surfaces.form == "published":
-        return errors.ravel()
+        return jnp.ravel(errors)
     excess = jax.nn.relu(jnp.abs(parameters - layout.surfaces.values.mean()) - np.log(_BAND))
     return jnp.concatenate([errors.ravel(), layout.penalty @ parameters, 0.05 * excess])
 
 
 @kernel("method")
-def _fit(layout: Layout, caplets: Caplets, starts: Array, method: Method, limit: int) -> Any:
+def _fit(layout: Layout, caplets: Caplets, starts: Any, method: Method, limit: int) -> Any:
     def one(start: Array, data: tuple[Layout, Caplets]) -> Any:
         search = advance(residuals, data, begin(start, method), method, limit, _resolution(data[0]))
         surface = _with_values(data[0].surfaces, search.best)
         return search.best, search.converged, search.iterations, time_values(surface, data[1])
 
-    return jax.vmap(one)(starts, (layout, caplets))
+    return map_over_devices(lambda work: jax.vmap(one)(*work), (starts, (layout, caplets)))
 
 
 def _resolution(layout: Layout) -> float:
@@ -164,7 +165,7 @@ def _one_layout(c: Caplets, choices: Choices, form: str, size: int) -> tuple[Any
             np.array([lowest, max(PUBLISHED_GRID[1], 1.4 * np.r_[strikes, forwards].max())]),
             1e3,
         )
-        knots, times = np.linspace(*bounds, 5), np.linspace(first, c.expiries, 5)
+        knots, times = np.linspace(bounds[0], bounds[1], 5), np.linspace(first, c.expiries, 5)
     if choices.rate_knots:
         knots = coordinate(choices.rate_knots)
     if choices.time_knots:

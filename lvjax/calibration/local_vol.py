@@ -35,7 +35,7 @@ class Slice(NamedTuple):
 
     start: Array
     expiry: Array
-    index: Array
+    rows: Array
     strikes: Array
     normal: Array | None
     weights: Array
@@ -72,7 +72,7 @@ def _advance_calls(model: LocalVol, stage: Stage) -> Array:
 def _outside_values(model: LocalVol, stage: Stage, calls: Array) -> tuple[Array, Array]:
     """The model's and the market's undiscounted out-of-the-money prices."""
     q = stage.quotes
-    forward = model.spot * jnp.exp(model.log_growth(q.expiry))
+    forward = jnp.exp(model.log_growth(q.expiry)) * model.spot
     sign = jnp.where(q.strikes >= forward, 1.0, -1.0)
     vols = black_vols(stage.vols, q.normal, forward, q.strikes, q.expiry)
     calls = cubic_at(stage.grid, calls, q.strikes[:, None])[:, 0] / model.curve.discount(q.expiry)
@@ -105,7 +105,7 @@ def _through_expiries(
     """Carry the calls through the expiries; each(stage, more) gives an interval's model."""
 
     def step(calls: Array, now: tuple[Slice, Any]) -> tuple[Array, Any]:
-        stage = Stage(model, grid, calls, now[0], vols[now[0].index])
+        stage = Stage(model, grid, calls, now[0], vols[now[0].rows])
         surface, found = each(stage, now[1])
         calls = _advance_calls(surface, stage)
         return calls, (found, *_outside_values(surface, stage, calls))
@@ -120,7 +120,7 @@ def _bootstrap(
     grid: Array,
     slices: Slice,
     vols: Array,
-    starts: Array,
+    starts: Any,
     method: Method,
     limit: int,
 ) -> Any:
@@ -143,7 +143,7 @@ def _refitted(model: LocalVol, grid: Array, slices: Slice, vols: Array, log_vols
 @kernel()
 def _thesis_values(coefficients: Array, data: tuple[Any, ...]) -> Any:
     model = data[0].replace(coefficients=coefficients * _THESIS_UNITS)
-    return _through_expiries(model, *data[1:], lambda *_: (model, None), None)[1:]
+    return _through_expiries(model, data[1], data[2], data[3], lambda *_: (model, None), None)[1:]
 
 
 # The typical size of each of the thesis's coefficients, so that the optimiser sees them alike.
@@ -184,7 +184,7 @@ class SpotProblem:
 
     def solve(self, controls: Controls) -> Outcome:
         o, slices = self.options, self._slices
-        data = self._template(), self._grid, slices, self.market.vols
+        data: tuple[Any, Any, Slice, Any] = self._template(), self._grid, slices, self.market.vols
         if self.published:
             start = controls.starting("coefficients", self._regression()) / _THESIS_UNITS
             search = minimise(thesis_residuals, start, data, controls, "Surface", 1e-8)
@@ -217,7 +217,7 @@ class SpotProblem:
         """Prices from the forward equation; by the backward one for quotes that were set aside."""
         o, q = self.options, self.options.quotes
         values = np.zeros(len(o.price))
-        values[self._slices.index] = outside.clip(0)
+        values[self._slices.rows] = outside.clip(0)
         values = o.scale * (values + np.maximum(o.sign * (o.forward - q.strike), 0))
         if (aside := np.flatnonzero(~o.used)).size:
             model = self.model_at(solution, self.market)
@@ -245,7 +245,7 @@ class SpotProblem:
         ends = np.array([[inner.min() - reach], [inner.max() + reach]])
         widths = np.array([[deviations.min()], [np.median(deviations)]])
         nodes = crowded_grid(*ends, np.full((2, 1), centre), widths, self.flat.nodes * 3 // 4)
-        return np.exp(np.asarray(nodes))
+        return np.asarray(np.exp(nodes))
 
     @functools.cached_property
     def _slices(self) -> Slice:
@@ -282,9 +282,7 @@ class SpotProblem:
     def _first_guess(self) -> Floats:
         """Each interval's forward volatility at the knots, with no allowance for the skew."""
         s, rows, earlier = self._slices, [], None
-        for start, expiry, index, knots in zip(
-            s.start, s.expiry, s.index, s.log_knots, strict=True
-        ):
+        for start, expiry, index, knots in zip(s.start, s.expiry, s.rows, s.log_knots, strict=True):
             smile = np.log(self.options.quotes.strike[index]), self.options.vol[index] ** 2
             now = np.interp(knots, *smile)
             before = now if earlier is None else np.interp(knots, *earlier)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from lvjax.calibration.problem import Controls, Market, Outcome, Solution
 from lvjax.engines.kalman import Filtered, kalman_filter, smooth
@@ -15,6 +15,7 @@ from lvjax.models.short_rate import ShortRate
 from lvjax.numerics.arrays import Floats, pytree, static
 from lvjax.numerics.least_squares import Likelihood, Method, advance, begin
 from lvjax.numerics.runtime import kernel
+from lvjax.numerics.sharding import map_over_devices
 
 PRIOR_VARIANCE = 0.05**2
 # The optimiser's units: of the drift, the mean reversion, and an error that a rate move explains.
@@ -149,11 +150,11 @@ def _named(parameters: Array, history: History) -> dict[str, Array]:
     named: dict[str, Any] = {"volatility": model.volatility, "error_deviations": errors}
     if history.dynamics == "random-walk":
         return named
-    rates = {
+    rates: dict[str, Any] = {
         "mean_reversion": model.mean_reversion,
         "long_run_rate": model.drift / model.mean_reversion,
     }
-    return rates | {"drift": model.drift} | named
+    return {**rates, "drift": jnp.asarray(model.drift), **named}
 
 
 def first_guess(history: History) -> Floats:
@@ -164,7 +165,7 @@ def first_guess(history: History) -> Floats:
     vol = np.clip(common.std() if common.size > 1 else 0.01, 1e-3, 0.1)
     vol /= np.sqrt(max(h.first_rate, 0.005)) if h.dynamics == "cir" else 1.0
     drift = _REVERSION * max(h.first_rate, 0.01) / _DRIFT
-    return np.r_[np.log(vol), 1.0, drift, np.ones(len(h.units))]
+    return np.asarray(np.r_[np.log(vol), 1.0, drift, np.ones(len(h.units))])
 
 
 class Estimates(NamedTuple):
@@ -198,11 +199,8 @@ def _estimate(history: History, start: Array, method: Method, limit: int) -> Est
 @kernel("method")
 def estimate_batch(histories: History, starts: Array, method: Method, limit: int) -> Estimates:
     """Fit histories that are stacked on a first axis. Standard errors come from the Hessian."""
-    if len(starts) == 1:  # a loop that is not batched can stop without masking its state
-        return lax.map(lambda one: _estimate(*one, method, limit), (histories, starts))  # type: ignore[no-any-return]
-    return jax.vmap(lambda history, start: _estimate(history, start, method, limit))(
-        histories, starts
-    )
+    fit = jax.vmap(lambda one: _estimate(one[0], one[1], method, limit))
+    return map_over_devices(fit, (histories, starts))
 
 
 @jax.jit
@@ -234,7 +232,8 @@ class ShortRateProblem:
         )
         method = dataclasses.replace(controls.method, iterations=0)
         found = jax.tree.map(
-            lambda x: np.asarray(x)[0], estimate_batch(*stacked, method, controls.method.iterations)
+            lambda x: np.asarray(x)[0],
+            estimate_batch(stacked[0], stacked[1], method, controls.method.iterations),
         )
         filtered, fitted, smoothed, variance = jax.device_get(_paths(found.raw, h))
         misses = np.where(h.seen, h.values - fitted, 0.0)

@@ -83,7 +83,9 @@ def regress(z: Floats, log_vols: Floats, weights: Floats, order: int) -> tuple[F
     count, size = len(z), order + 1
     # Errors under a hundredth of a basis point in 10% are rounding, and justify no more terms.
     mean_square = np.mean((design @ coefficients - weights * log_vols) ** 2) + 1e-10
-    return coefficients, count * np.log(mean_square) + 2 * size * count / max(count - size - 1, 0.5)
+    return np.asarray(coefficients, float), float(
+        count * np.log(mean_square) + 2 * size * count / max(count - size - 1, 0.5)
+    )
 
 
 def choose_order(z: Floats, log_vols: Floats, weights: Floats) -> int:

@@ -78,7 +78,8 @@ class CapMatrix:
 
     def without_negative_caplets(self, time_values: Floats, ceilings: Floats) -> "CapMatrix":
         """Set aside each cap that adds no time value to the one before, or more than it can."""
-        used, last = self.used.copy(), {}
+        used = self.used.copy()
+        last: dict[float, tuple[float, float]] = {}
         for i in np.argsort(self.counts, kind="stable"):
             value, ceiling = last.get(self.strikes[i], (0.0, 0.0))
             used[i] &= value * (1 + 1e-9) <= time_values[i] < value + ceilings[i] - ceiling

@@ -26,14 +26,14 @@ def tell(kind: str, sentences: Iterable[str]) -> None:
         print(f"{kind}: {shown(sentence)}", file=sys.stderr)
 
 
-def show_rows(rows: Rows, names: Iterable[str]) -> None:
+def show_rows(rows: Rows, names: Iterable[str], digits: int = 6) -> None:
     """Print those of the named columns that the rows have. No number is cut to fit the screen."""
     present = [name for name in names if name in rows.names]
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for name in present:
         table.add_column(name, justify="left" if name in ("id", "type") else "right")
     for row in rows:
-        table.add_row(*(shown(row.get(name)) for name in present))
+        table.add_row(*(shown(row.get(name), digits) for name in present))
     console = _console()
     console.width = 10_000
     console.print(table)

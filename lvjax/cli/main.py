@@ -204,6 +204,38 @@ def example(
     print(f"Copied. Next: lvjax calibrate {folder / 'job.toml'}")
 
 
+@app.command()
+def bench(
+    only: Annotated[list[str] | None, typer.Option(help="Time only this case; repeatable.")] = None,
+    out: Annotated[Path | None, typer.Option(help="Write bench.json and bench.png here.")] = None,
+    as_json: JsonFlag = False,
+    device: Annotated[Device, typer.Option(help="auto times every kind present.")] = Device.auto,
+    precision: PrecisionFlag = None,
+) -> None:
+    """Time the kernels, the fits and the Greeks on each device."""
+    from lvjax.bench.runner import run
+    from lvjax.cli import display
+    from lvjax.io.files import write_files
+
+    with display.progress_display() as report:
+        result = run(only or [], device, precision and precision.value, report)
+    if as_json:
+        print(json.dumps(result))
+    else:
+        display.show_rows(result["rows"], result["rows"].names, digits=3)
+        wins = {
+            f"GPU wins {case} from size": size or "never"
+            for case, size in result["gpu_wins_from"].items()
+        }
+        display.show_facts(wins or {"GPU against CPU": "not measured"})
+    display.tell("warning", result["warnings"])
+    if out:
+        from lvjax.report.charts import bench_chart
+
+        chart = bench_chart(result["rows"])._repr_png_()
+        write_files({out / "bench.json": json.dumps(result), out / "bench.png": chart})
+
+
 def main() -> None:
     """Run the command line. Bad input ends with one message and status 2."""
     try:

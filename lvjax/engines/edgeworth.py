@@ -121,7 +121,7 @@ def basket_call(
     """
     count, total = len(values), values.sum()
     powers, multinomials = _powers(count, order)
-    measures = np.eye(count + 1, count)
+    measures = jnp.eye(count + 1, count)
     excess = jnp.expm1(log_moment(measures[:, None] + powers[None]).real)
     monomials = jnp.cumprod(jnp.tile(values / total, (order + 1, 1)).at[0].set(1.0), axis=0)
     weights = multinomials * monomials[powers.astype(int), np.arange(count)].prod(axis=1)

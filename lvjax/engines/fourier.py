@@ -1,13 +1,16 @@
 """Option values from transforms: all strikes of one asset by the fractional FFT, and baskets."""
 
+import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.polynomial import chebyshev
 
 from lvjax.engines.lognormal import lognormal_value
+from lvjax.numerics.arrays import Floats
 from lvjax.numerics.interpolation import cubic_at
 
 # Frequencies and strikes are measured in deviations. A spacing of 2 pi / period aliases the
@@ -50,6 +53,20 @@ def time_values(log_moment: Callable[[Array], Array], deviation: Array, strikes:
     return control + jnp.where((jnp.abs(k) < reach * s) & (deviation > 1e-12), correction, 0.0)
 
 
+@functools.cache
+def _frequency_interpolation() -> tuple[Floats, Floats]:
+    """A few frequencies, and the matrix that carries a log transform from them to all the rest.
+
+    The log transform is analytic, and over 1 + u^2 it is bounded, so a Chebyshev interpolant in
+    asinh(2u) converges geometrically. That saves four fifths of the transforms.
+    """
+    u = 2 * np.pi / _BASKET_PERIOD * (np.arange(_BASKET_FREQUENCIES) + 0.5)
+    top, nodes = np.arcsinh(2 * u[-1]), chebyshev.chebpts1(24)
+    sampled = np.sinh(top * (nodes + 1) / 2) / 2
+    known, wanted = (chebyshev.chebvander(x, 23) for x in (nodes, 2 * np.arcsinh(2 * u) / top - 1))
+    return sampled, np.linalg.solve(known.T, wanted.T) * (1 + u**2) / (1 + sampled[:, None] ** 2)
+
+
 def basket_calls(
     log_moment: Callable[[Array], Array],
     direction: Array,
@@ -66,10 +83,10 @@ def basket_calls(
     s = lax.stop_gradient(jnp.maximum(deviation, 1e-12))
     count, spacing = len(direction), 2 * np.pi / _BASKET_PERIOD
     u = spacing * (np.arange(_BASKET_FREQUENCIES) + 0.5)
-    measures = np.eye(count + 1, count)  # each asset's own, and last the strike's
-    transforms = jnp.exp(
-        log_moment(measures[:, None] + 1j * (u[:, None] * direction[None] / s)[None])
-    )
+    measures = jnp.eye(count + 1, count)  # each asset's own, and last the strike's
+    sampled, spread = _frequency_interpolation()
+    logs = log_moment(measures[:, None] + 1j * (sampled[:, None] * direction[None] / s)[None])
+    transforms = jnp.exp(logs @ spread)
     payoff = jnp.concatenate([values, -strikes[:, None]], axis=1) @ transforms
     intrinsic = values.sum(axis=1) - strikes
 

@@ -89,7 +89,9 @@ def _terminal_tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tu
                   if not isinstance(t, SymbolicZero)}  # fmt: skip
 
         def walk(moved: dict[int, Array]) -> Array:
-            return _walk(*structure.unflatten(moved.get(i, x) for i, x in enumerate(leaves)))
+            return _walk(
+                *jax.tree.unflatten(structure, [moved.get(i, x) for i, x in enumerate(leaves)])
+            )
 
         pair: tuple[Array, Array] = jax.jvp(walk, ({i: leaves[i] for i in moving},), (moving,))
         return pair

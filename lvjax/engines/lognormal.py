@@ -51,7 +51,7 @@ def surviving_value(
         spread = s[..., None]
         near, far = ((end[..., None] - centres) / spread - tilt * spread for end in (low, high))
         side = jnp.where(near > 0, -1.0, 1.0)  # take both from the tail where they are accurate
-        return weights * side * (normal_cdf(side * far) - normal_cdf(side * near))
+        return jnp.asarray(weights * side * (normal_cdf(side * far) - normal_cdf(side * near)))
 
     kink = jnp.clip(jnp.log(jnp.maximum(strike, 1e-100)), lower, upper)
     low, high = jnp.where(sign > 0, kink, lower), jnp.where(sign > 0, upper, kink)

@@ -5,6 +5,7 @@ every payoff a smooth function of the path, so pathwise first and second derivat
 where those of the raw payoff would give a gamma of zero and a biased barrier delta.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -15,6 +16,7 @@ from jax import Array, lax
 from lvjax.engines.lognormal import bridge_survival, lognormal_value, surviving_value
 from lvjax.numerics.arrays import normal_cdf, safe_sqrt
 from lvjax.numerics.draws import Draws
+from lvjax.numerics.sharding import map_over_devices
 
 
 class Paths(Protocol):
@@ -43,18 +45,33 @@ class Barriers(NamedTuple):
     knock_in: Array  # (options,)
 
 
-def expectation(payoff: Callable[[Array], Array], draws: Draws) -> Array:
+def expectation(payoff: Callable[[Array], Array], options: int, draws: Draws) -> Array:
     """Each replicate's mean of payoff(shocks), which is shaped (options, paths).
 
     Only one chunk of paths exists at a time, in reverse mode too. Returns (replicates, options).
     """
 
-    def chunk_sum(chunk: Array) -> Array:
-        values = payoff(draws.shocks(chunk))
-        return values.reshape(len(values), -1, draws.points).sum(axis=2).T
+    def means(replicates: Array) -> Array:
+        share = dataclasses.replace(draws, replicates=replicates)
 
-    sums: Array = lax.map(jax.checkpoint(chunk_sum, prevent_cse=False), jnp.arange(draws.chunks))
-    return sums.sum(axis=0) / (draws.points * draws.chunks)
+        def add_chunk(total: Array, chunk: Array) -> tuple[Array, None]:
+            values = payoff(share.shocks(chunk))
+            return total + values.reshape(options, -1, draws.points).sum(axis=2).T, None
+
+        body, zeros = (
+            jax.checkpoint(add_chunk, prevent_cse=False),
+            jnp.zeros((len(replicates), options)),
+        )
+        sums: Array = lax.scan(body, zeros, jnp.arange(draws.chunks))[0]
+        return sums / (draws.points * draws.chunks)
+
+    return map_over_devices(means, draws.replicates)
+
+
+def outlook(paths: Paths, steps: int) -> tuple[Array, Array]:
+    """Today's level, and the deviation of its logarithm to expiry were the state to stand still."""
+    levels, spreads = jax.vmap(paths.read, (None, 0))(paths.begin(1), jnp.arange(steps))
+    return levels[0, 0], safe_sqrt(jnp.sum(spreads**2))
 
 
 def option_values(
@@ -67,8 +84,7 @@ def option_values(
     """
     exact: Paths = jax.tree.map(jnp.asarray, paths)
     simulated: Paths = jax.tree.map(lambda x: x.astype(draws.sampling.precision), exact)
-    levels, spreads = jax.vmap(exact.read, (None, 0))(exact.begin(1), jnp.arange(draws.steps + 1))
-    forward, deviation = levels[0, 0], safe_sqrt(jnp.sum(spreads**2))
+    forward, deviation = outlook(exact, draws.steps + 1)
     hedge = _hedge_ratio(forward, deviation, strike, sign)[:, None]
     k, cp = strike[:, None], sign[:, None]
 
@@ -83,7 +99,7 @@ def option_values(
         return value - gain
 
     if barriers is None:
-        return expectation(plain, draws)
+        return expectation(plain, len(strike), draws)
     bounds = barriers.lower[-1], barriers.upper[-1]
     out, _ = surviving_value(jnp.log(forward), deviation, strike, sign, *bounds)
     # Knock-in and knock-out split the hedge, so that they add up to the plain option exactly.
@@ -101,7 +117,7 @@ def option_values(
         rebates += alive * survival * barriers.miss_rebate[:, None]
         return jnp.where(barriers.knock_in[:, None], value - gain - kept, kept) + rebates
 
-    return expectation(with_barriers, draws)
+    return expectation(with_barriers, len(strike), draws)
 
 
 def _monitored(

@@ -73,7 +73,7 @@ def ramp(grid: Array, strike: Array, sign: Array) -> Array:
 
     Otherwise the error would jump about with the strike's place between two nodes.
     """
-    half = 0.5 * jnp.gradient(grid, axis=0)
+    half = 0.5 * jnp.asarray(jnp.gradient(grid, axis=0))
     gain = sign * (grid - strike)
     return jnp.where(
         gain >= half, gain, jnp.where(gain > -half, (gain + half) ** 2 / (4 * half), 0)

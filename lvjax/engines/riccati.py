@@ -1,6 +1,7 @@
 """The Riccati equation of a square-root variance process, for complex coefficients."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,9 +23,7 @@ def solve_riccati(
     shares = np.linspace(0, 1, steps + 1) ** 1.5
     starts, widths = np.repeat(shares[:-1], 2), np.repeat(np.diff(shares), 2)
 
-    def half_step(
-        state: tuple[Array, Array], now: tuple[Array, ...]
-    ) -> tuple[tuple[Array, Array], None]:
+    def half_step(state: tuple[Array, Array], now: Any) -> tuple[tuple[Array, Array], None]:
         (value, integral), (start, width, weight) = state, now
         early, late = (coefficients(length * (start + node * width)) for node in _GAUSS)
         a, b = (
@@ -43,7 +42,7 @@ def solve_riccati(
     zero = jnp.zeros(
         jnp.broadcast_shapes(*map(jnp.shape, coefficients(length)), square.shape), complex
     )
-    schedule = starts, widths, np.tile([_HEAVY, 1 - _HEAVY], steps)
+    schedule: Any = starts, widths, np.tile([_HEAVY, 1 - _HEAVY], steps)
     return lax.scan(half_step, (zero, zero), schedule)[0]
 
 

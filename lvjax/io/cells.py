@@ -158,7 +158,7 @@ def _worded_date(cell: str) -> date:
     try:
         # Two defaults show whether the text gave all of day, month and year.
         one, other = (
-            parser.parse(cell, datetime(2000 + n, n, n), dayfirst=True, ignoretz=True)
+            parser.parse(cell, default=datetime(2000 + n, n, n), dayfirst=True, ignoretz=True)
             for n in (1, 3)
         )
         if one == other:

@@ -114,6 +114,7 @@ def read_grid(path: Path, known: Collection[str], wide: bool, encoding: str | No
         scores = [(_score(row, known, wide), -n) for n, row in itertools.islice(rows, _TOP)]
         return max(scores, default=(0, 0))
 
+    rows: Iterator[tuple[int, list[Any]]]
     if files.is_workbook(data):
         book = files.sheets(data, name)
         ranks = {key: best(enumerate(book[key], 1)) for key in book if sheet in ("", key)}

@@ -97,7 +97,7 @@ def _solve(price: Real, forward: Real, strike: Real, expiry: Real, sign: Real, l
         *(1.0 * x for x in (price, forward, strike, expiry, sign))
     )
     intrinsic = jnp.maximum(cp * (f - k), 0.0)
-    rounding = 4 * jnp.finfo(p.dtype).eps * jnp.maximum(jnp.abs(f), jnp.abs(k))
+    rounding = 4 * np.finfo(p.dtype).eps * jnp.maximum(jnp.abs(f), jnp.abs(k))
     time_value = p - intrinsic
     worthless = time_value <= jnp.where(intrinsic > 0, rounding, _TINY)
     possible = (time_value >= -rounding) & (worthless | (t > 0))

@@ -71,7 +71,7 @@ class Bond:
 
     def accrued(self, time: Real = 0.0) -> Array:
         """Interest accrued at `time`; zero on a coupon date."""
-        return 100 * self.coupon / self.frequency * self._periods(time)[1]
+        return jnp.asarray(100 * self.coupon / self.frequency * self._periods(time)[1])
 
     def forward_price(self, curve: Curve, time: Real = 0.0) -> Array:
         """The clean price for delivery at `time`. Coupons up to then are not part of it."""
@@ -98,7 +98,7 @@ class Bond:
     def yield_to_maturity(self, clean_price: Real, time: Real = 0.0) -> Array:
         """The yield at which `clean_price` is the price at `time`."""
         return increasing_root(
-            lambda rate: clean_price - self.clean_price(rate, time), jnp.asarray(0.03), -0.9, 100.0
+            lambda rate: -self.clean_price(rate, time) + clean_price, jnp.asarray(0.03), -0.9, 100.0
         )
 
     def modified_duration(self, rate: Real, time: Real = 0.0) -> Array:
@@ -110,7 +110,7 @@ class Bond:
         """The number of payments made by `time`, and the share of the next period gone."""
         schedule = jnp.asarray(self.schedule)
         paid = jnp.sum(schedule[1:-1] <= time + SAME_TIME)
-        return paid, (time - schedule[paid]) / (schedule[paid + 1] - schedule[paid])
+        return paid, jnp.subtract(time, schedule[paid]) / (schedule[paid + 1] - schedule[paid])
 
     def _present_values(self, rate: Real, time: Real) -> tuple[Array, Array]:
         paid, gone = self._periods(time)

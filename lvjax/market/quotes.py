@@ -39,7 +39,7 @@ class Quotes:
         """Which quotes are volatilities rather than prices."""
         return np.isin(self.kind, ("vol", "normal_vol"))
 
-    def name(self, index: int) -> str:
+    def name(self, index: int | np.integer) -> str:
         """How a message refers to one quote."""
         terms = f"expiry {self.expiry[index]:.4g}, strike {self.strike[index]:g}"
         return f"row {self.rows[index]} ({terms})"
@@ -82,7 +82,7 @@ class OptionMarket:
         """Prices in the quotes' units at Black volatilities `vol`."""
         q = self.quotes
         value = black_price(self.forward, q.strike, q.expiry, vol, self.sign)
-        return self.scale * np.asarray(value) + self.premium
+        return np.asarray(self.scale * np.asarray(value) + self.premium)
 
     def vol_at(self, price: Floats) -> Floats:
         """Black volatilities of prices in the quotes' units; NaN outside the price's bounds."""

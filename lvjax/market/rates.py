@@ -59,7 +59,7 @@ def forward_rate(curve: Curve, start: Real, accrual: Real) -> Array:
 def nelson_siegel(parameters: Array, time: Real) -> Array:
     """b0 + (b1 + b2 t) exp(-eta t), for the parameters b0, b1, b2 and log eta."""
     level, slope, hump, log_decay = parameters
-    return level + (slope + hump * time) * jnp.exp(-jnp.exp(log_decay) * time)
+    return jnp.asarray(level + (slope + hump * time) * jnp.exp(-jnp.exp(log_decay) * time))
 
 
 def nelson_siegel_integral(parameters: Array, time: Real) -> Array:
@@ -67,7 +67,9 @@ def nelson_siegel_integral(parameters: Array, time: Real) -> Array:
     level, slope, hump, log_decay = parameters
     decay = jnp.exp(log_decay)
     faded = decay_integral(decay, time)
-    return level * time + slope * faded + hump * (faded - time * jnp.exp(-decay * time)) / decay
+    return jnp.asarray(
+        level * time + slope * faded + hump * (faded - time * jnp.exp(-decay * time)) / decay
+    )
 
 
 def cev_price(

@@ -68,7 +68,9 @@ class Smiles:
         fade = jnp.exp(-s)
         rise = slope * s + curvature * (s - 1 + fade) + bend * (s - 2 + (s + 2) * fade)
         growth = 1 + jnp.where(rise > 0, rise, _DEEPEST_FALL * jnp.tanh(rise / _DEEPEST_FALL))
-        return _polynomial_vol(self.coefficients, self.widths, edge) ** 2 * self.expiries * growth
+        return jnp.asarray(
+            _polynomial_vol(self.coefficients, self.widths, edge) ** 2 * self.expiries * growth
+        )
 
     @jax.jit
     def variance_jet(self, k: Array) -> Array:
@@ -104,4 +106,6 @@ def density_ratio(jet: Array, k: Array) -> Array:
     Black's, so a negative value is a butterfly arbitrage.
     """
     w, slope, curvature = jet
-    return (1 - k * slope / (2 * w)) ** 2 - slope**2 * (1 / w + 0.25) / 4 + curvature / 2
+    return jnp.asarray(
+        (1 - k * slope / (2 * w)) ** 2 - slope**2 * (1 / w + 0.25) / 4 + curvature / 2
+    )

@@ -16,6 +16,7 @@ from lvjax.market.curve import Curve
 from lvjax.market.rates import Convention
 from lvjax.numerics.arrays import Floats, Real, decay_integral
 from lvjax.numerics.interpolation import spline_at, spline_curvatures
+from lvjax.numerics.roots import increasing_root
 
 
 def yield_smile(
@@ -83,31 +84,35 @@ def _yield_options(
 
 
 def duration_error_map(
-    coupon: Real, rate: Real, maturity: Real, vol: Real, expiry: Real
+    coupon: Real, rate: Real, maturity: Real, vol: Real, expiry: Real, *, strike: Real | None = None
 ) -> dict[str, Any]:
     """Where and by how much the duration formula misprices options, in one batched call.
 
     The bond pays `coupon` annually for `maturity` years after `expiry`. Its yield is lognormal
     with the mean `rate` and a flat `vol`. The arguments broadcast. The result has the largest
     `difference_bp` of face in undiscounted price, the `strike` where it is, the `exact_vol` and
-    `duration_vol` there, and the expected price, `forward`.
+    `duration_vol` there, and the expected price, `forward`. Given a `strike`, it is for that one.
     """
-    arrays = np.broadcast_arrays(
-        *(np.asarray(x, float) for x in (coupon, rate, maturity, vol, expiry))
-    )
+    given = (coupon, rate, maturity, vol, expiry, *(() if strike is None else (strike,)))
+    arrays = np.broadcast_arrays(*(np.asarray(x, float) for x in given))
     if arrays[0].min() < 0 or not min(x.min() for x in arrays[1:]) > 0:
         raise InputError("The coupon must not be negative, and the other inputs must be positive.")
-    gap, strike, value, sign, by_duration, forward = jax.device_get(
+    gap, strikes, value, sign, by_duration, forward = jax.device_get(
         _widest_gaps(*(x.ravel() for x in arrays))
     )
-    exact = np.asarray(black_implied_vol(value, forward, strike, arrays[4].ravel(), sign))
-    columns = 100 * gap, strike, exact, by_duration, forward
+    exact = np.asarray(black_implied_vol(value, forward, strikes, arrays[4].ravel(), sign))
+    columns = 100 * gap, strikes, exact, by_duration, forward
     names = "difference_bp", "strike", "exact_vol", "duration_vol", "forward"
     return {name: x.reshape(arrays[0].shape) for name, x in zip(names, columns, strict=True)}
 
 
 def _widest_gap(
-    coupon: Array, rate: Array, maturity: Array, vol: Array, expiry: Array
+    coupon: Array,
+    rate: Array,
+    maturity: Array,
+    vol: Array,
+    expiry: Array,
+    strike: Array | None = None,
 ) -> tuple[Array, ...]:
     def price(y: Array) -> Array:
         growth = jnp.log1p(y)
@@ -133,6 +138,11 @@ def _widest_gap(
         )
         return tuple(x[gaps.argmax()] for x in (z, gaps, strikes, exact, signs, by_duration))
 
+    if strike is not None:
+        at = increasing_root(
+            lambda z: strike - price(rate * jnp.exp(deviation * z)), jnp.zeros(1), -30, 30
+        )
+        return *compare(at)[1:], forward
     coarse = compare(jnp.linspace(-3, 3, 41))[0]
     return *compare(coarse + np.linspace(-0.15, 0.15, 61))[1:], forward
 

@@ -100,7 +100,7 @@ class BondLocalVol(Model):
                 pinned = jnp.asarray(self.future.delivery, float)
             horizon = pinned if on_future else horizon
             factor *= self.future.conversion_factor
-            level = self.future.price * factor + self._accrued(pinned)
+            level = factor * self.future.price + self._accrued(pinned)
         times, amounts = jnp.asarray(self.bond.payment_times), self.bond.payments(horizon)
         accrued = self._accrued(horizon)
         if product == "zero-bond-option":
@@ -121,7 +121,7 @@ class BondLocalVol(Model):
         """sigma_H(0, T_i). The factor exp(a t) that it gains with time is kept in the table."""
         lives = jnp.maximum(underlying.times - underlying.horizon, 0.0)
         decay = jnp.exp(-self.mean_reversion * underlying.horizon)
-        return self.volatility * decay * decay_integral(self.mean_reversion, lives)
+        return jnp.asarray(self.volatility * decay * decay_integral(self.mean_reversion, lives))
 
     def loadings(self, underlying: Underlying, expiry: Real) -> Array:
         """sigma_H(0, T_i) * alpha_i * scale(expiry)."""
@@ -186,7 +186,7 @@ class BondLocalVol(Model):
 
     def _table(self, underlying: Underlying, expiry: Real) -> Polynomial:
         fractions = np.linspace(0, 1, self.sampling.steps + 1)
-        times = self.now + (expiry - self.now) * fractions
+        times = jnp.multiply(expiry - self.now, fractions) + self.now
         clock = base_clock(self.mean_reversion, times)
         # The range must not follow the alphas, or their derivatives would lose the one-tangent
         # path of the engine; so it follows their value only.

@@ -64,7 +64,7 @@ class BondSmile(Model):
         """The expected clean price, and what is added to every yield to give it."""
         quoted = self.quoted()
         target = self.bond.clean_price(self.forward_yield, self.expiry)
-        target = self.level_shift + (target if self.convexity else quoted.mean(self.price_of(0.0)))
+        target = (target if self.convexity else quoted.mean(self.price_of(0.0))) + self.level_shift
 
         def newton(_: int, adjustment: Array) -> Array:
             mean, slope = jax.jvp(lambda a: quoted.mean(self.price_of(a)), (adjustment,), (1.0,))

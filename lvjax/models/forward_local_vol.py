@@ -90,7 +90,7 @@ class Surface:
         return jnp.exp(y) - self.shift if self.form == "lognormal" else y
 
     def masses(
-        self, grid: Array, forward: Array, start: Array, expiry: Array, watch: bool = False
+        self, grid: Array, forward: Array, start: Real, expiry: Array, watch: bool = False
     ) -> tuple[Array, Array]:
         """The rate's distribution at `expiry` over the nodes, under the payment date's measure.
 

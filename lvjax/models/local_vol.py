@@ -60,7 +60,7 @@ class FlatVol(LocalVol):
     volatility: Real
 
     def variance(self, levels: Array) -> Integral:
-        return lambda start, end: self.volatility**2 * (end - start)[None] * jnp.ones_like(levels)
+        return lambda start, end: (end - start)[None] * jnp.full_like(levels, self.volatility**2)
 
 
 @pytree
@@ -120,7 +120,9 @@ class ThesisVol(LocalVol):
 
         def squared(time: Array) -> Array:
             terms = thesis_terms(x, jnp.clip(12 * time, 1, 60)[None])
-            return sum(0.01 * self.coefficients[n] * term for n, term in enumerate(terms)) ** 2
+            return jnp.asarray(
+                sum(0.01 * self.coefficients[n] * term for n, term in enumerate(terms)) ** 2
+            )
 
         def integral(start: Array, end: Array) -> Array:  # by Gauss's two-point rule
             middle, offset = 0.5 * (start + end), (end - start) / 12**0.5

@@ -35,12 +35,12 @@ class ShortRate:
 
     def affine_terms(self, life: Real) -> tuple[Array, Array]:
         """A and B in log P = A - B r."""
-        a, variance = self.mean_reversion, self.volatility**2
+        a, variance, drift = map(jnp.asarray, (self.mean_reversion, self.volatility**2, self.drift))
         if self.dynamics == "cir":
             root = jnp.sqrt(a * a + 2 * variance)
             span = decay_integral(root, life)
             shrink = variance / (root + a) * span
-            level = -2 * self.drift * (life / (root + a) + jnp.log1p(-shrink) / variance)
+            level = -2 * drift * (jnp.divide(life, root + a) + jnp.log1p(-shrink) / variance)
             return level, span / (1 - shrink)
         slope, x = decay_integral(a, life), -jnp.multiply(a, life)
         small = jnp.abs(x) < 0.2
@@ -49,7 +49,7 @@ class ShortRate:
         second = jnp.where(
             small, life**3 * jnp.polyval(_SECOND[::-1], x), (first - slope**2 / 2) / far
         )
-        return 0.5 * variance * second - self.drift * first, slope
+        return 0.5 * variance * second - drift * first, slope
 
     def transition(self, rate: Array, step: Array) -> tuple[Array, Array, Array]:
         """The exact mean after `step`, its slope in the rate, and the exact variance."""
@@ -60,4 +60,4 @@ class ShortRate:
         spread = span * (1 + slope) / 2
         if self.dynamics == "cir":  # a filtered rate can stray under zero, where its shock vanishes
             spread = span * (slope * jnp.maximum(rate, 1e-6) + self.drift * span / 2)
-        return slope * rate + self.drift * span, slope, self.volatility**2 * spread
+        return slope * rate + self.drift * span, slope, spread * self.volatility**2

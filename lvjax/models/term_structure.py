@@ -19,7 +19,7 @@ from lvjax.numerics.arrays import decay_integral, pytree, safe_sqrt, static
 from lvjax.numerics.draws import Sampling
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
-_RICCATI_STEPS = 8
+_RICCATI_STEPS = 6
 
 
 @pytree
@@ -47,9 +47,8 @@ class Hjm(Model):
     def log_moment(self, expiry: Array, lives: Array, powers: Array) -> Array:
         """log E[prod_i X_i^powers[..., i]] under the expiry's forward measure. Powers may be complex."""
         covariance = self.covariance(expiry, lives)
-        return 0.5 * (
-            (powers @ covariance * powers).sum(axis=-1) - powers @ jnp.diagonal(covariance)
-        )
+        square = jnp.sum(powers @ covariance * powers, axis=-1)
+        return 0.5 * jnp.subtract(square, powers @ jnp.diagonal(covariance))
 
     def paths(self, expiry: Array, lives: Array, amounts: Array) -> FactorBasket:
         """The input of the Monte Carlo engine, in equal steps from `now` to `expiry`."""
@@ -110,7 +109,7 @@ class RandomField(Hjm):
             nearer = jnp.minimum(lives[:, None], lives[None])
             return 0.5 * (own[:, None] + own[None] - jnp.exp(-2 * reversion * nearer) * apart)
 
-        return jax.vmap(field)(self.mean_reversion, self.decay, np.array(self.smooth, float))
+        return jax.vmap(field)(self.mean_reversion, self.decay, jnp.array(self.smooth, float))
 
 
 @pytree

@@ -73,7 +73,7 @@ class PublishedXi:
         jet = smile.variance_jet(x)
         ratio = density_ratio(jet * jnp.minimum(time / smile.expiries, 1.0), x)
         at_the_money = jnp.exp(2 * smile.coefficients[0]) * smile.expiries
-        return jet[0] / at_the_money / jnp.maximum(ratio, _LEAST_DENSITY_RATIO)
+        return jnp.asarray(jet[0] / at_the_money / jnp.maximum(ratio, _LEAST_DENSITY_RATIO))
 
 
 @pytree

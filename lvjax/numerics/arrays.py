@@ -1,6 +1,7 @@
 """Pytree dataclasses, and elementary functions whose derivatives stay finite."""
 
 import dataclasses
+import math
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
@@ -58,4 +59,4 @@ def normal_cdf(x: Array) -> Array:
 
 def normal_pdf(x: Array) -> Array:
     """The standard normal density."""
-    return jnp.exp(-0.5 * x * x) * (2 * np.pi) ** -0.5
+    return jnp.exp(-0.5 * x * x) / math.sqrt(2 * math.pi)

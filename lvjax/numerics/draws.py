@@ -68,7 +68,8 @@ class Draws:
 
     def kept(self) -> "Draws":
         """The same draws held in memory, for a fit that reads them often, if they are small."""
-        if self.steps * self.factors * self.sampling.total_paths > _MOST_STORED:
+        shared_out = jax.device_count(platform()) > 1  # then each device makes its own
+        if shared_out or self.steps * self.factors * self.sampling.total_paths > _MOST_STORED:
             return self
         return dataclasses.replace(self, stored=lax.map(self.shocks, jnp.arange(self.chunks)))
 
@@ -153,7 +154,7 @@ def _direction_numbers(size: int, bits: int) -> NDArray[np.uint32]:
     for bit in range(bits):
         engine.fast_forward((2 << bit) - 1 - engine.num_generated)
         rows.append(engine.random(1)[0])
-    return (np.array(rows) * 2.0**32).astype(np.uint32)
+    return np.asarray(np.array(rows) * 2.0**32, np.uint32)
 
 
 def _reverse_bits(x: Array) -> Array:

@@ -72,4 +72,4 @@ def _chebyshev(degree: int) -> tuple[Floats, Floats, Floats]:
     to_monomials = np.zeros((degree + 1, degree + 1))
     for n in range(degree + 1):
         to_monomials[n, : n + 1] = chebyshev.cheb2poly(np.eye(n + 1)[n])
-    return nodes, chebyshev.chebvander(nodes, degree), to_monomials
+    return nodes, chebyshev.chebvander(nodes, degree).astype(float), to_monomials

@@ -37,7 +37,7 @@ def choose_device(name: str) -> tuple[Any, list[str]]:
 
 def platform() -> str:
     """`cpu` or `gpu`: where new arrays are placed now."""
-    device = jax.config.jax_default_device
+    device = jax.default_device.value
     return str(getattr(device, "platform", device or jax.default_backend()))
 
 
@@ -66,7 +66,7 @@ def tracing() -> bool:
 
 def map_over_cores(function: Callable[[Any], R], items: Sequence[Any]) -> Iterator[R]:
     """`map`, a thread to each core of a CPU, for kernels that would each keep only one busy."""
-    if platform() != "cpu" or tracing():
+    if platform() != "cpu" or jax.device_count("cpu") > 1 or tracing():
         yield from map(function, items)
         return
 
@@ -108,7 +108,7 @@ def use_compile_cache() -> None:
     JAX's own setting wins if there is one. An empty LVJAX_CACHE turns the cache off.
     """
     chosen = os.environ.get("LVJAX_CACHE")
-    if jax.config.jax_compilation_cache_dir or chosen == "":
+    if jax.config.values["jax_compilation_cache_dir"] or chosen == "":
         return
     try:
         folder = Path(chosen or Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "lvjax"))

@@ -46,6 +46,7 @@ def map_over_devices(function: Callable[[Any], R], work: Any) -> R:
     """function(work), with the first axis of every array in and out split over the devices.
 
     The work is padded to a multiple of their number. Every host gets the whole result.
+    Call it under `jit`.
     """
     count = len(jax.tree.leaves(work)[0])
     devices = jax.devices(platform())
@@ -64,5 +65,5 @@ def map_over_devices(function: Callable[[Any], R], work: Any) -> R:
     split = jax.shard_map(
         share, mesh=Mesh(devices, ("work",)), in_specs=whole, out_specs=whole, check_vma=False
     )
-    result: R = jax.jit(split)(work)
+    result: R = split(work)
     return result

@@ -56,7 +56,7 @@ def _up(x: Array) -> Array:
 
 
 def _row(x: Array, i: Array) -> Array:
-    return lax.dynamic_index_in_dim(x, i, allow_negative_indices=False)
+    return jnp.asarray(lax.dynamic_index_in_dim(x, i, allow_negative_indices=False))
 
 
 def _sweep(x: Array, update: Callable[[Array, Array, Array], Array], upward: bool) -> Array:

@@ -57,6 +57,8 @@ class Batch(NamedTuple):
     replicates: NDArray[np.uint32]
     # details(model, contracts) gives further columns for the result, such as the method used.
     details: Callable[[Any, Contracts], dict[str, Any]] | None = None
+    # gamma_step(model, contract), if given, is the level shift over which gamma is differenced.
+    gamma_step: Callable[[Any, Contracts], Array] | None = None
 
 
 def stack(products: Sequence[Product], least: int = 1) -> Contracts:

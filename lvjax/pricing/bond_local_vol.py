@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from lvjax.engines import diffusion
-from lvjax.engines.monte_carlo import option_values
+from lvjax.engines.monte_carlo import option_values, outlook
 from lvjax.market.bond import SAME_TIME
 from lvjax.market.products import Product
 from lvjax.models.bond_local_vol import BondLocalVol
@@ -30,7 +31,7 @@ from lvjax.pricing.batch import (
 )
 from lvjax.pricing.coverage import extrapolation
 from lvjax.pricing.local_vol import terms_of
-from lvjax.pricing.simulation import barriers_of
+from lvjax.pricing.simulation import barriers_of, gamma_step
 
 
 def plan(model: BondLocalVol, products: Sequence[Product]) -> Iterator[Batch]:
@@ -46,7 +47,8 @@ def plan(model: BondLocalVol, products: Sequence[Product]) -> Iterator[Batch]:
         early = part[0].exercise == "american" and not (model.future and model.future.margined)
         least = 1 if part[0].has_barrier or early else 16
         contracts = dataclasses.replace(stack(part, least), american=False)
-        yield Batch(rows, contracts, american_values if early else values, replicates)
+        step = _gamma_step if contracts.knock else None
+        yield Batch(rows, contracts, american_values if early else values, replicates, None, step)
 
 
 def _refusal(model: BondLocalVol, product: Product) -> str | None:
@@ -117,6 +119,17 @@ def american_values(model: BondLocalVol, contracts: Contracts, replicates: Array
     intrinsic = contracts.sign * (future.forward - contracts.strike)
     held = values(model, contracts, replicates) + (american - european)[None]
     return jnp.where((american <= intrinsic + 1e-9)[None], intrinsic[None], held)
+
+
+def _gamma_step(model: BondLocalVol, contract: Contracts) -> Array:
+    def underlying(shift: Array) -> Any:
+        moved = model.replace(level_shift=model.level_shift + shift)
+        found = moved.underlying(contract.product, contract.expiry, contract.maturity)
+        return found.forward, found
+
+    forward, slope, own = jax.jvp(underlying, (0.0,), (1.0,), has_aux=True)
+    deviation = outlook(model.basket(own, contract.expiry), model.sampling.steps)[1]
+    return jnp.asarray(gamma_step(contract, forward, deviation) / (jnp.abs(slope) + 1e-12))
 
 
 def cautions(model: BondLocalVol, batch: Batch) -> Iterator[str | None]:

@@ -11,6 +11,7 @@ from jax import Array
 from lvjax.engines import pde
 from lvjax.market.products import Product
 from lvjax.models.forward_local_vol import ForwardLocalVol, expected_ramps
+from lvjax.numerics.arrays import Real
 from lvjax.numerics.runtime import kernel
 from lvjax.pricing.batch import (
     EXACT,
@@ -66,7 +67,7 @@ def _refusal(model: ForwardLocalVol, product: Product) -> str | None:
     return None
 
 
-def _discount(model: ForwardLocalVol, time: Array) -> Array:
+def _discount(model: ForwardLocalVol, time: Real) -> Array:
     return model.curve.discount(time) / model.curve.discount(model.now)
 
 

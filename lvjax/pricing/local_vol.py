@@ -1,6 +1,7 @@
 """Options on the spot under `LocalVol`, by the backward equation."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator, Sequence
 
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from lvjax.engines.diffusion import Terms, option_values
 from lvjax.market.products import Product
 from lvjax.models.local_vol import LocalVol, SplineVol
 from lvjax.numerics.runtime import kernel, platform
+from lvjax.numerics.sharding import map_over_devices
 from lvjax.pricing.batch import EXACT, Batch, Contracts, groups, known, require_products, stack
 from lvjax.pricing.coverage import extrapolation
 
@@ -46,14 +48,15 @@ def terms_of(contracts: Contracts) -> Terms:
 @kernel()
 def values(model: LocalVol, contracts: Contracts, replicates: Array) -> Array:
     """Today's values of options of one kind."""
-    return option_values(
+    solve = functools.partial(
+        option_values,
         model.diffusion(),
-        terms_of(contracts),
         nodes=model.nodes,
         steps=model.steps,
         american=contracts.american,
         knock=contracts.knock,
-    )[None]
+    )
+    return map_over_devices(lambda share: solve(terms_of(share)), contracts)[None]
 
 
 def cautions(model: LocalVol, batch: Batch) -> Iterator[str | None]:

@@ -43,3 +43,17 @@ def barriers_of(
         jnp.where(c.knock_in, rebate, 0.0),
         c.knock_in,
     )
+
+
+def gamma_step(contract: Contracts, forward: Array, deviation: Array) -> Array:
+    """How far to move the forward either way, to take a barrier option's gamma from two deltas.
+
+    The pathwise gamma is unbiased but several times noisier. An eighth of a deviation costs
+    a bias of about 0.3% of a plain option's gamma. The step stays clear of the barriers.
+    """
+    c = contract
+    room = jnp.minimum(
+        jnp.where(c.has_lower, jnp.abs(forward - c.lower), jnp.inf),
+        jnp.where(c.has_upper, jnp.abs(c.upper - forward), jnp.inf),
+    )
+    return jnp.minimum(forward * deviation / 8, 0.8 * room)

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from lvjax.engines import edgeworth, fourier, gaussian_basket
 from lvjax.engines.lognormal import lognormal_value
-from lvjax.engines.monte_carlo import option_values
+from lvjax.engines.monte_carlo import option_values, outlook
 from lvjax.market.bond import SAME_TIME
 from lvjax.market.products import Product
 from lvjax.models.term_structure import Hjm
@@ -35,7 +35,7 @@ from lvjax.pricing.batch import (
     same,
     stack,
 )
-from lvjax.pricing.simulation import barriers_of
+from lvjax.pricing.simulation import barriers_of, gamma_step
 
 # The Edgeworth series is used if its estimated error is under this, per unit of face.
 _TRUSTED = 2e-6
@@ -69,7 +69,11 @@ def plan(model: Hjm, products: Sequence[Product]) -> Iterator[Batch]:
         room = room if isinstance(room, int) else room[0]
         contracts = dataclasses.replace(stack(part, 1 if simulated(part[0]) else 4), periods=room)
         if simulated(part[0]):
-            yield Batch(rows, contracts, simulated_values, replicate_numbers(model.sampling.seed))
+            replicates, step = (
+                replicate_numbers(model.sampling.seed),
+                _gamma_step if contracts.knock else None,
+            )
+            yield Batch(rows, contracts, simulated_values, replicates, None, step)
         else:
             yield Batch(rows, contracts, values, EXACT, _details)
 
@@ -120,7 +124,7 @@ def legs(model: Hjm, c: Contracts) -> tuple[Array, ...]:
         lives = (period * jnp.minimum(number, count))[None]
         amounts = (jnp.where(number <= count, rate * period, 0.0) + (number == count))[None]
         if c.product == "cap":
-            expiry, used = c.expiry + period * (number - 1), 1.0 * (number <= count)
+            expiry, used = c.expiry + period * (number - 1), jnp.where(number <= count, 1.0, 0.0)
             lives, amounts = (jnp.full((c.periods, 1), x) for x in (period, 1 + rate * period))
         strike, sign = jnp.ones_like(expiry), -c.sign * jnp.ones_like(expiry)
     to_expiry = model.curve.discount(expiry)
@@ -237,6 +241,12 @@ def simulated_values(model: Hjm, contracts: Contracts, replicates: Array) -> Arr
 
     by_leg: Array = lax.map(leg, jax.vmap(legs, (None, 0), 1)(model, contracts))
     return by_leg.sum(axis=0)
+
+
+def _gamma_step(model: Hjm, contract: Contracts) -> Array:
+    expiry, lives, forwards, strike, *_ = (part[0] for part in legs(model, contract))
+    level, deviation = outlook(model.paths(expiry, lives, forwards), model.sampling.steps)
+    return gamma_step(contract, level - (strike - contract.strike), deviation)
 
 
 def cautions(model: Hjm, batch: Batch) -> Iterator[str | None]:

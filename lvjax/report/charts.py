@@ -56,6 +56,23 @@ def vega_chart(quotes: Rows, quote_vega: Any) -> Chart:
     return chart
 
 
+def bench_chart(rows: Rows) -> Chart:
+    """The time of each case once compiled, a bar for each device and precision."""
+    labels = [f"{row['case']} x {row['size']:,}".removesuffix(" x 1") for row in rows]
+    kinds = [f"{row['device']}, {row['precision']}" for row in rows]
+    names, legend = list(dict.fromkeys(labels)), list(dict.fromkeys(kinds))
+    chart = Chart(figsize=(10, 1.5 + 0.4 * len(names)), layout="constrained")
+    axes, height = chart.add_subplot(), 0.8 / len(legend)
+    for n, kind in enumerate(legend):
+        chosen = np.flatnonzero(np.array(kinds) == kind)
+        places = [names.index(labels[i]) - 0.4 + (n + 0.5) * height for i in chosen]
+        axes.barh(places, rows["run"][chosen], height, label=kind)
+    axes.set_yticks(range(len(names)), names)
+    axes.set(xscale="log", xlabel="seconds, once compiled", ylim=(len(names) - 0.5, -0.5))
+    _legend(axes)
+    return chart
+
+
 def _series(quotes: Rows) -> list[tuple[str, Any, Any]]:
     """A label, a colour and the rows in strike order, for each expiry and underlying."""
     names = [name for name in ("observed", "expiry", "maturity") if name in quotes.names]

@@ -23,7 +23,7 @@ def headline(result: dict[str, Any]) -> dict[str, Any]:
     facts = {
         key: result[key] for key in ("model", "converged", "iterations", "objective", "device")
     }
-    return facts | result["diagnostics"] | {"seconds": result["seconds"]}
+    return {**facts, **result["diagnostics"], "seconds": result["seconds"]}
 
 
 def summary_html(result: dict[str, Any]) -> str:
@@ -38,7 +38,8 @@ def report_html(result: dict[str, Any], job: dict[str, Any], chart: bytes) -> st
     image = base64.b64encode(chart).decode()
     quotes = Rows(result["quotes"])
     tables = "".join(
-        f"<details><summary>{html.escape(name.replace('_', ' '))}</summary>{Rows(rows)._repr_html_()}</details>"
+        f"<details><summary>{html.escape(name.replace('_', ' '))}</summary>"
+        f"{Rows(rows)._repr_html_()}</details>"
         for name, rows in result["tables"].items()
     )
     errors = {"standard errors": result["standard_errors"]} if "standard_errors" in result else {}

@@ -27,10 +27,13 @@ SCALAR_GREEKS = ("delta", "gamma", "vega", "rho", "theta")
 _SIDE_BY_SIDE = 16
 
 
-@kernel("price")
-def _derivatives(price: Kernel, model: Model, contracts: Contracts, replicates: Array) -> Array:
+@kernel("price", "gamma_step")
+def _derivatives(
+    price: Kernel, gamma_step: Any, model: Model, contracts: Contracts, replicates: Any
+) -> Array:
     """The gradient in the flattened model, then gamma; shaped (replicates, contracts, fields + 1)."""
     flat, rebuild = ravel_pytree(model)
+    here = jnp.asarray(model.level_shift, float)
 
     def one(contract: Contracts, replicate: Array) -> Array:
         def value(moved: Model) -> Array:
@@ -39,7 +42,12 @@ def _derivatives(price: Kernel, model: Model, contracts: Contracts, replicates: 
         def delta(shift: Array) -> Any:
             return jax.jvp(lambda s: value(model.replace(level_shift=s)), (shift,), (1.0,))[1]
 
-        gamma = jax.jvp(delta, (jnp.asarray(model.level_shift, float),), (1.0,))[1]
+        if gamma_step is None:
+            gamma = jax.jvp(delta, (here,), (1.0,))[1]
+        else:
+            step = gamma_step(model, contract)
+            up, down = lax.map(delta, here + step * np.array([1.0, -1.0]))
+            gamma = jnp.where(step > 1e-9, (up - down) / (2 * step), 0.0)
         return jnp.append(jax.grad(lambda x: value(rebuild(x)))(flat), gamma)
 
     together: Array = lax.map(lambda r: jax.vmap(one, (0, None))(contracts, r), replicates)
@@ -53,7 +61,11 @@ def _batch_derivatives(model: Model, batch: Batch, advance: Callable[[int], None
     for first in range(0, count, size):
         chosen = np.minimum(first + np.arange(size), count - 1)
         contracts = jax.tree.map(functools.partial(np.take, indices=chosen), batch.contracts)
-        parts.append(np.asarray(_derivatives(batch.kernel, model, contracts, batch.replicates)))
+        parts.append(
+            np.asarray(
+                _derivatives(batch.kernel, batch.gamma_step, model, contracts, batch.replicates)
+            )
+        )
         advance(min(size, count - first))
     return np.concatenate(parts, axis=1)[:, :count]
 
@@ -69,10 +81,10 @@ class Refit:
             moved = Market(x[: self.quotes], market.curve.shifted(x[self.quotes :]))
             return jnp.asarray(ravel_pytree(model_at(moved))[0])
 
-        def forward(x: Array) -> Any:
+        def forward(x: Any) -> Any:
             return lax.map(jax.linearize(flat_model, x)[1], jnp.eye(len(x)))
 
-        def backward(x: Array, gradients: Array) -> Any:
+        def backward(x: Any, gradients: Any) -> Any:
             pull = jax.vjp(flat_model, x)[1]
             return lax.map(lambda g: pull(g)[0], gradients, batch_size=_SIDE_BY_SIDE)
 
@@ -141,7 +153,8 @@ def _positions(model: Model) -> Any:
     """The model with each number replaced by its index in the flattened model."""
     leaves, structure = jax.tree.flatten(model)
     starts = np.cumsum([0, *map(np.size, leaves)])
-    return structure.unflatten(
+    indices = (
         start + np.arange(np.size(leaf)).reshape(np.shape(leaf))
         for start, leaf in zip(starts, leaves, strict=False)
     )
+    return jax.tree.unflatten(structure, indices)

@@ -76,7 +76,7 @@ def _curve_section(curve: Any) -> Any:
     if hasattr(curve, "referenceDate"):
         today = curve.referenceDate()
         last = min(curve.maxDate() - today, 36500)
-        nodes = getattr(curve, "dates", tuple)()
+        nodes: Any = getattr(curve, "dates", tuple)()
         days = sorted({*range(1, last, 7), last, *(day - today for day in nodes if day > today)})
         discounts = [curve.discount(today + day) for day in days]
         return {"file": {"time": [day / 365 for day in days], "discount": discounts}}

@@ -1,0 +1,1 @@
+"""lvjax against its peers. Run `python -m benchmarks [NAME ...]` from the checkout."""

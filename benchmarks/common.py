@@ -1,0 +1,45 @@
+"""Timing, and the line that each result is printed as."""
+
+import time
+from pathlib import Path
+
+import lvjax
+from lvjax.numerics.runtime import stopwatch, use_compile_cache
+
+import jax  # isort: skip
+
+use_compile_cache()
+EXAMPLES = Path(lvjax.__file__).with_name("examples")
+MARKET = Path(__file__).parents[2] / "shared" / "market"
+
+
+def once(work):
+    """The seconds that one call takes, and its result."""
+    began = time.perf_counter()
+    result = jax.block_until_ready(work())
+    return time.perf_counter() - began, result
+
+
+def race(rounds=7, **works):
+    """The best time and the result of each work, after a first call that may compile.
+
+    The works take turns, so that a busy spell on the machine falls on all of them.
+    """
+    results = {}
+    for name, work in works.items():
+        with stopwatch() as first:
+            results[name] = once(work)[1]
+        if first["compile"] > 0.05:
+            show(f"{name}: tracing and compiling", f"{first['compile']:.1f} s")
+    times = [[once(work)[0] for work in works.values()] for _ in range(rounds)]
+    return dict(zip(works, map(min, zip(*times, strict=True)), strict=True)), results
+
+
+def show(label, value):
+    print(f"  {label:66}{value}", flush=True)
+
+
+def judge(label, value, least=None, most=None, unit="x"):
+    met = value >= least if least is not None else value <= most
+    target = f"at least {least:g}" if least is not None else f"at most {most:g}"
+    show(label, f"{value:.3g}{unit}  ({target}: {'met' if met else 'NOT MET'})")

@@ -1,0 +1,214 @@
+"""The Monte Carlo kernel and the main fit, against NumPy and Numba on the same draws."""
+
+import dataclasses
+import math
+import os
+
+import llvmlite.binding
+import numpy as np
+from scipy import optimize, special
+
+import lvjax
+from benchmarks.common import EXAMPLES, jax, judge, once, race, show
+from lvjax.calibration import bond_local_vol as calibration
+from lvjax.engines.monte_carlo import option_values
+from lvjax.numerics.runtime import kernel
+
+# LLVM stops at 256-bit vectors by default; lvjax lifts that limit, so Numba gets the same.
+_FEATURES = llvmlite.binding.get_host_cpu_features().flatten()
+os.environ.setdefault("NUMBA_CPU_FEATURES", f"{_FEATURES},-prefer-256-bit")
+os.environ.setdefault("NUMBA_NUM_THREADS", "2")
+import numba  # noqa: E402
+
+BLOCK = 1024
+
+
+def polynomial_in_place(table, n, x, u, out):
+    np.multiply(x, table.scale[n], out=u)
+    u += table.offset[n]
+    np.clip(u, -1, 1, out=u)
+    np.multiply(u, table.coefficients[n, -1], out=out)
+    for coefficient in table.coefficients[n, -2:0:-1]:
+        out += coefficient
+        out *= u
+    out += table.coefficients[n, 0]
+    return out
+
+
+def looked_up(table, n, x, *_):
+    nodes = np.linspace(-1, 1, 4097)
+    values = np.polynomial.polynomial.polyval(nodes, table.coefficients[n])
+    return np.interp(x, (nodes - table.offset[n]) / table.scale[n], values)
+
+
+def numpy_sums(basket, strikes, signs, shocks, local_vol):
+    """The sums over paths of each option's value, and of the basket."""
+    x = np.zeros((len(basket.loadings), shocks.shape[1]))
+    u, s, loadings = x.copy(), x.copy(), basket.loadings[:, None]
+    for n, shock in enumerate(shocks):
+        s = local_vol(basket.table, n, x, u, s)
+        s *= loadings
+        np.multiply(s, -0.5, out=u)
+        u += shock
+        u *= s
+        x += u
+    growth = np.exp(x)
+    level = basket.amounts @ growth
+    spread = (
+        np.abs(basket.amounts @ (growth * loadings * local_vol(basket.table, -1, x, u, s))) / level
+    )
+    k, cp = strikes[:, None], signs[:, None]
+    d = (np.log(level) - np.log(k)) / spread + spread / 2
+    values = cp * (level * special.ndtr(cp * d) - k * special.ndtr(cp * (d - spread)))
+    return np.r_[values.sum(axis=1), level.sum()]
+
+
+@numba.njit(parallel=True, fastmath=True, error_model="numpy")
+def numba_sums(amounts, loadings, scale, offset, coefficients, strikes, signs, blocks):
+    count, steps, width = blocks.shape
+    sums = np.zeros((count, len(strikes) + 1))
+    for block in numba.prange(count):
+        level, spread, x, s = np.zeros(width), np.zeros(width), np.empty(width), np.empty(width)
+        for i in range(len(loadings)):
+            x[:] = 0.0
+            for n in range(steps + 1):
+                c0, c1, c2, c3, c4, c5, c6, c7, c8, c9, c10, c11, c12 = (
+                    coefficients[n] * loadings[i]
+                )
+                a, b, shock = scale[n], offset[n], blocks[block, min(n, steps - 1)]
+                moving = 1.0 if n < steps else 0.0
+                for p in range(width):
+                    u = min(max(x[p] * a + b, -1.0), 1.0)
+                    v = u * u
+                    even = c0 + v * (c2 + v * (c4 + v * (c6 + v * (c8 + v * (c10 + v * c12)))))
+                    step = even + u * (c1 + v * (c3 + v * (c5 + v * (c7 + v * (c9 + v * c11)))))
+                    s[p] = step
+                    x[p] += moving * step * (shock[p] - 0.5 * step)
+            for p in range(width):
+                held = amounts[i] * math.exp(x[p])
+                level[p] += held
+                spread[p] += held * s[p]
+        logs, spread = np.log(level), np.abs(spread) / level
+        for j in range(len(strikes)):
+            cp, log_strike, total = signs[j], math.log(strikes[j]), 0.0
+            for p in range(width):
+                d = (logs[p] - log_strike) / spread[p] + spread[p] / 2
+                near, far = (
+                    math.erfc(-cp * d * 0.5**0.5),
+                    math.erfc(-cp * (d - spread[p]) * 0.5**0.5),
+                )
+                total += level[p] * near - strikes[j] * far
+            sums[block, j] = 0.5 * cp * total
+        sums[block, -1] = level.sum()
+    return sums.sum(axis=0)
+
+
+def hedged(sums, paths, basket, strikes, signs):
+    """Prices with the engine's control variate, so that every version is the same estimator."""
+    table, forward = basket.table, basket.amounts.sum()
+    today = np.polynomial.polynomial.polyval(table.offset, table.coefficients.T, tensor=False)
+    deviation = np.linalg.norm(today) * (basket.amounts @ basket.loadings) / forward
+    hedge = signs * special.ndtr(signs * np.log(forward / strikes) / (deviation + 1e-6))
+    return sums[:-1] / paths - hedge * (sums[-1] / paths - forward)
+
+
+def fit_data(fit, **sampling):
+    """What the alphas are fitted to, and its draws in blocks for the peers."""
+    problem, solution = fit._loaded.problem, fit._solution
+    template = problem.template.replace(
+        sampling=dataclasses.replace(fit.model.sampling, **sampling)
+    )
+    layout = dataclasses.replace(problem._layout(solution["orders"]), template=template)
+    smiles, unit = calibration._shaped(layout, problem.market, solution["smile"])
+    data = calibration._prepare(layout, smiles, unit, np.zeros_like(solution["alphas"]))
+    shocks = np.concatenate(np.asarray(data.draws.stored)[:, :, 0], axis=1)
+    return data, shocks, np.ascontiguousarray(shocks.reshape(len(shocks), -1, BLOCK).swapaxes(0, 1))
+
+
+def one_expiry(data, index):
+    return jax.tree.map(lambda x: np.asarray(x[index]), (data.baskets, data.strikes, data.signs))
+
+
+def blocked_numpy(terms, blocks):
+    sums = sum(numpy_sums(*terms, block, polynomial_in_place) for block in blocks)
+    return hedged(sums, len(blocks) * BLOCK, *terms)
+
+
+@kernel()
+def lvjax_prices(basket, strikes, signs, draws):
+    return option_values(basket, strikes, signs, draws).mean(axis=0)
+
+
+@kernel()
+def lvjax_sensitivities(basket, *rest):
+    return jax.jacfwd(lambda b: lvjax_prices(basket._replace(loadings=b), *rest))(basket.loadings)
+
+
+def kernel_race(fit):
+    data, shocks, blocks = fit_data(
+        fit, paths=65536, steps=65
+    )  # 64 Euler steps and the closed form
+    basket, strikes, signs = one_expiry(data, 1)
+    terms = basket, strikes[:8], signs[:8]
+    flat = basket.amounts, basket.loadings, *dataclasses.astuple(basket.table), *terms[1:], blocks
+    times, prices = race(
+        15,
+        lvjax=lambda: lvjax_prices(*terms, data.draws),
+        numba=lambda: hedged(numba_sums(*flat), 65536, *terms),
+        sensitivities=lambda: lvjax_sensitivities(*terms, data.draws),
+    )
+    slow, peers = race(
+        2,
+        interp=lambda: hedged(numpy_sums(*terms, shocks, looked_up), 65536, *terms),
+        tuned=lambda: blocked_numpy(terms, blocks),
+    )
+    gap = max(np.abs(p - prices["lvjax"]).max() for p in (prices["numba"], *peers.values()))
+    show("15 bonds x 65,536 paths x 64 steps, 8 strikes", f"{1e3 * times['lvjax']:.0f} ms")
+    show("largest gap between the versions' prices", f"{gap:.1e}")
+    judge("against vectorised NumPy, interpolating a table", slow["interp"] / times["lvjax"], 25)
+    judge(
+        "against NumPy in place, cache-blocked, on the polynomial",
+        slow["tuned"] / times["lvjax"],
+        25,
+    )
+    judge("against Numba on two threads", times["numba"] / times["lvjax"], 1)
+    judge("15 alpha sensitivities, in prices", times["sensitivities"] / times["lvjax"], most=3)
+
+
+def fit_race(fit):
+    data, _, blocks = fit_data(fit)
+    expiries, weights, targets = (
+        [one_expiry(data, j) for j in (0, 1)],
+        *map(np.asarray, (data.weights, data.targets)),
+    )
+
+    def residuals(x):
+        prices = [
+            blocked_numpy(
+                (b._replace(loadings=b.loadings * np.exp(x[:15] + x[15 + j])), k, cp), blocks
+            )
+            for j, (b, k, cp) in enumerate(expiries)
+        ]
+        pull = float(data.smoothing) * (x[:15] - x[:15].mean()) / 15**0.5
+        return np.r_[(weights * (prices - targets)).ravel(), pull, x[15:].mean()]
+
+    times, _ = race(3, fit=lambda: lvjax.calibrate(EXAMPLES / "jgb" / "job.toml").objective)
+    slow, found = once(
+        lambda: (
+            optimize.least_squares(residuals, np.zeros(17), method="lm", x_scale=1.0, ftol=1e-6).x
+        )
+    )
+    show("the whole JGB fit, with smiles and the check on fresh paths", f"{times['fit']:.2f} s")
+    show(
+        "largest gap between the two fits' log alphas",
+        f"{np.abs(found - fit._solution['alphas']).max():.1e}",
+    )
+    judge(
+        "against the faster NumPy with SciPy's differences, alphas only", slow / times["fit"], 100
+    )
+
+
+def main():
+    fit = lvjax.calibrate(EXAMPLES / "jgb" / "job.toml")
+    kernel_race(fit)
+    fit_race(fit)

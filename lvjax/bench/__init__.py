@@ -1,0 +1,1 @@
+"""`lvjax bench`: the kernels, fits and Greeks, timed on each device present."""

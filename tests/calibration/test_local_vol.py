@@ -1,0 +1,95 @@
+"""Spot surfaces, and the risk to their quotes."""
+
+import jax
+import numpy as np
+import pytest
+
+import lvjax
+from lvjax import Option
+
+
+def repriced(fit):
+    return np.asarray(
+        lvjax.price(fit.model, [Option(q["type"], q["expiry"], q["strike"]) for q in fit.quotes])
+    )
+
+
+def test_one_surface_fits_the_ftse_calls_and_puts(fitted):
+    fit = fitted("ftse")
+    assert fit.converged
+    assert 2 * fit.objective < 0.05
+    assert ((repriced(fit) - fit.quotes["market"]) ** 2).sum() < 0.05
+    assert "at expiry 5 the butterfly is negative" in fit.warnings[0]
+
+
+def test_the_sx5e_surface_reprices_by_the_backward_equation(market):
+    fit = lvjax.calibrate(market / "sx5e" / "job.toml")
+    q = fit.quotes
+    vols = lvjax.black_implied_vol(
+        repriced(fit), 2772.7, q["strike"], q["expiry"], np.where(q["type"] == "call", 1.0, -1.0)
+    )
+    assert np.abs(vols - q["market_vol"]).max() < 14e-4
+    assert np.abs(vols - q["market_vol"]).mean() < 1e-4
+
+
+@pytest.mark.slow
+def test_the_published_surface_beats_the_thesis(examples):
+    job = {"model": "local-vol", "variant": "published", "spot": 100, "curve": {"rate": 0.05}}
+    fit = lvjax.calibrate(job | {"quotes": examples / "ftse" / "quotes.csv"})
+    print(fit.objective, fit.parameters)
+    assert fit.converged
+    assert 2 * fit.objective < 2.76
+    np.testing.assert_allclose(repriced(fit), fit.quotes["fitted"], atol=0.01)
+
+
+STRIKES = np.array([85.0, 95, 100, 105, 115, 90, 100, 110])  # each expiry has its own
+EXPIRIES = np.repeat([0.5, 1.0], [5, 3])
+
+
+def fit_to(vols, rate=0.03):
+    quotes = {"expiry": EXPIRIES, "strike": STRIKES, "vol": vols}
+    return lvjax.calibrate(
+        {"model": "local-vol", "spot": 100, "curve": {"rate": rate}, "quotes": quotes}
+    )
+
+
+def test_on_a_flat_surface_a_quote_hedges_itself():
+    risk = lvjax.greeks(
+        fit_to(np.full(8, 0.2)),
+        [Option("call", t, k) for t, k in zip(EXPIRIES, STRIKES, strict=True)],
+    )
+    d1 = (np.log(100 / STRIKES) + 0.05 * EXPIRIES) / (0.2 * EXPIRIES**0.5)
+    black = 100 * np.sqrt(EXPIRIES / (2 * np.pi)) * np.exp(-(d1**2) / 2)
+    print(risk.quote_vega.sum(axis=1) / black, np.diagonal(risk.quote_vega) / black)
+    np.testing.assert_allclose(risk.quote_vega.sum(axis=1), black, rtol=5e-3)
+    assert (np.diagonal(risk.quote_vega) > 0.9 * black).all()
+
+
+@pytest.mark.slow
+def test_risk_to_quotes_and_rates_matches_refitting(tmp_path):
+    vols, option = 0.2 - 0.1 * np.log(STRIKES / 100), Option("call", 0.8, 102.0, lower=92.0)
+    fit = fit_to(vols)
+    risk = lvjax.greeks(fit, option)
+
+    def slope(direction, rate=0.0):
+        up, down = (
+            lvjax.price(fit_to(vols + h * direction, 0.03 + h * rate).model, option)
+            for h in (1e-4, -1e-4)
+        )
+        return (up - down) / 2e-4
+
+    np.testing.assert_allclose(
+        risk.quote_vega, [slope(row) for row in np.eye(8)], rtol=5e-3, atol=1e-3
+    )
+    assert risk.rho == pytest.approx(slope(0.0, 1.0), rel=5e-3)
+    own = jax.jit(jax.grad(lambda v: lvjax.price(fit.model_at(v), option)))(fit.quoted_vols)
+    np.testing.assert_allclose(own, risk.quote_vega, rtol=1e-6, atol=1e-8)
+    with pytest.raises(lvjax.InputError, match="as quoted"):
+        fit.model_at(vols + 0.01)
+
+
+def test_a_calendar_arbitrage_is_named_and_the_fit_is_free_of_it():
+    fit = fit_to(np.repeat([0.3, 0.2], [5, 3]), rate=0.0)
+    assert "calendar spread from expiry 0.5 to 1 is negative" in fit.warnings[0]
+    assert fit.quotes[6]["fitted"] > fit.quotes[2]["fitted"]
+    assert "extrapolated" in lvjax.value(fit, Option("put", 1.0, 30.0)).warnings[-1]

@@ -1,0 +1,99 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import lvjax
+from lvjax.engines import pde
+from lvjax.engines.local_paths import Basket, terminal_logs
+from lvjax.engines.monte_carlo import option_values
+from lvjax.numerics.draws import Sampling, make_draws, replicate_numbers
+from lvjax.numerics.grids import crowded_grid
+from lvjax.numerics.interpolation import cubic_at
+from lvjax.numerics.polynomial import Polynomial
+from lvjax.pricing.book import estimate
+
+
+@jax.jit(static_argnums=(0, 1, 2))
+def call_by_pde(nodes, segments, stiff):
+    """A call under a volatility that rises in time, with a total variance of 0.04."""
+    one = jnp.ones(1)
+    grid = jnp.exp(crowded_grid(-1.5 * one, 1.5 * one, 0 * one[None], 0.2 * one[None], nodes))
+    stencil, shares = pde.Stencil.of(grid), jnp.diff(jnp.linspace(0, 1, segments + 1) ** 1.5)
+    values, _ = pde.march(
+        pde.ramp(grid, 1.07, 1.0),
+        lambda share: stencil.generator(0.04 * share * grid**2),
+        shares,
+        pde.Scheme(4, stiff),
+    )
+    return cubic_at(grid, values, one[None])[0, 0]
+
+
+@pytest.mark.parametrize(
+    "grids",
+    [
+        [(100 * 2**n, 200, False) for n in range(3)],
+        [(4000, 4 * 2**n, False) for n in range(3)],
+        [(4000, 2 * 2**n, True) for n in range(3)],
+    ],
+    ids=["space", "crank-nicolson", "tr-bdf2"],
+)
+def test_the_pde_converges_at_second_order(grids):
+    errors = np.abs([call_by_pde(*grid) - lvjax.black_price(1.0, 1.07, 1.0, 0.2) for grid in grids])
+    print(np.log2(errors[:-1] / errors[1:]))
+    np.testing.assert_allclose(np.log2(errors[:-1] / errors[1:]), 2, atol=0.25)
+
+
+def table(coefficients, steps=16):
+    return Polynomial(np.full(steps, 2.0), np.zeros(steps), np.tile(coefficients, (steps, 1)))
+
+
+def test_one_tangent_gives_the_derivative_to_every_loading():
+    shocks, loadings = np.random.default_rng(0).normal(size=(16, 1, 5)), np.array([0.5, 1.0, 2.0])
+    logs = jax.jit(
+        lambda b: terminal_logs(b, jnp.zeros(3), table([0.05, -0.02, 0.01, 0.01]), shocks)
+    )
+    bumped = np.stack(
+        [(logs(loadings + h) - logs(loadings - h)) / 2e-6 for h in 1e-6 * np.eye(3)], axis=-1
+    )
+    np.testing.assert_allclose(jax.jacrev(logs)(loadings), bumped, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("sampler", "precision"),
+    [("sobol", "float64"), ("antithetic", "float64"), ("sobol", "float32")],
+)
+def test_standard_errors_are_honest(sampler, precision):
+    basket = Basket(np.ones(1), np.zeros(1), np.ones(1), table([0.05, 0, 0]), None)
+    sampling = Sampling(paths=2048, sampler=sampler, precision=precision)
+
+    @jax.jit
+    def simulate(groups):
+        draws = make_draws(sampling, groups, steps=15, factors=1, width=1)
+        return option_values(basket, jnp.array([1.05]), jnp.ones(1), draws)
+
+    value, error = np.transpose(
+        [estimate(np.asarray(simulate(replicate_numbers(seed)))[:, 0]) for seed in range(200)]
+    )
+    scores = (value - lvjax.black_price(1.0, 1.05, 1.0, 0.2)) / error
+    assert 0.9 <= np.mean(np.abs(scores) < stats.t.ppf(0.975, 15)) <= 0.99
+
+
+@pytest.mark.parametrize(
+    "law", [stats.chi2(20), stats.lognorm(0.1)], ids=["chi-square", "lognormal"]
+)
+def test_the_expansions_converge_and_stop_before_they_diverge(law):
+    n = np.arange(1, 17)
+    moments = np.cumprod(18.0 + 2 * n) if law.dist.name == "chi2" else np.exp(0.005 * n**2)
+    x = law.ppf(np.linspace(0.02, 0.98, 25))
+    for expand, exact in ((lvjax.edgeworth_density, law.pdf(x)), (lvjax.edgeworth_cdf, law.cdf(x))):
+        *fixed, chosen = (expand(x, moments, order) for order in (2, 3, 4, 6, 16, None))
+        errors = [np.abs(e.value - exact).max() / exact.max() for e in fixed]
+        error = np.abs(chosen.value - exact).max()
+        print(errors, chosen.order, error, chosen.error)
+        assert errors[0] > errors[1] > errors[2] > errors[3]
+        assert error / exact.max() <= errors[3]
+        assert error < 3 * chosen.error
+        if law.dist.name == "lognorm":
+            assert errors[4] > 100 * error / exact.max()

@@ -1,0 +1,41 @@
+"""Run by test_devices.py: prints results that use every way of sharing work out."""
+
+import json
+import os
+import sys
+
+import numpy as np
+
+import lvjax
+
+
+def results():
+    rng = np.random.default_rng(0)
+    bond = {
+        "model": "bond-local-vol",
+        "bond": {"coupon": 0.03, "maturity": 2},
+        "curve": {"rate": 0.03},
+        "base": {"volatility": 0.01},
+    }
+    spot = {"model": "local-vol", "spot": 100, "volatility": 0.2, "curve": {"rate": 0.03}}
+    book = [lvjax.Option("put", 0.5, strike) for strike in np.linspace(99, 101, 7)]
+    prices = [
+        lvjax.price(lvjax.calibrate(job, settings={"paths": 1024, "steps": 40}).model, book)
+        for job in (bond, spot)
+    ]
+    yields = (
+        0.03
+        + 1e-3 * rng.standard_normal((5, 30, 1)).cumsum(axis=1)
+        + 5e-4 * rng.standard_normal((5, 30, 2))
+    )
+    fits = lvjax.estimate_short_rates(np.arange(30) / 52, [1, 2], yields, dynamics="random-walk")
+    return np.concatenate([*map(np.asarray, prices), fits["parameters"]["volatility"]]).tolist()
+
+
+if __name__ == "__main__":
+    if len(sys.argv) > 1:
+        rank = int(sys.argv[1])
+        lvjax.join_cluster("127.0.0.1:29500", 2, rank, timeout=int(sys.argv[2]))
+        if rank == 1 and sys.argv[3] == "dies":
+            os._exit(1)
+    print("RESULT", json.dumps(results()), flush=True)

@@ -1,0 +1,112 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import interpolate, optimize, stats
+
+from lvjax.numerics import draws, tridiagonal
+from lvjax.numerics.grids import segment_times
+from lvjax.numerics.interpolation import spline_at, spline_curvatures
+from lvjax.numerics.least_squares import advance, at_optimum, begin, method_for
+
+
+def test_both_tridiagonal_solvers_and_their_derivatives_match_a_dense_solve():
+    below, diagonal, above, b = np.random.default_rng(0).uniform(-1, 1, (4, 9, 1))
+    below[0] = above[-1] = 0
+
+    def dense(d):
+        return jnp.linalg.solve(
+            jnp.diag(d[:, 0] + 3) + np.diag(below[1:, 0], -1) + np.diag(above[:-1, 0], 1), b
+        )
+
+    def banded(d):
+        return tridiagonal.solver(tridiagonal.Bands(below, d + 3, above))(b)
+
+    for derivative in (lambda f: f, jax.jacfwd, jax.jacrev):
+        np.testing.assert_allclose(
+            *(jax.jit(derivative(f))(diagonal) for f in (banded, dense)), atol=1e-13
+        )
+    np.testing.assert_allclose(
+        tridiagonal._vendor_solve(tridiagonal.Bands(below, diagonal + 3, above), b), dense(diagonal)
+    )
+
+
+def test_a_padded_spline_is_scipys_natural_spline():
+    knots, values = np.array([0, 1, 2.5, 3, 3, 3]), np.array([1, -1, 0.5, 2, 9, 9])
+    x = np.linspace(0, 3, 31)
+    found = jax.jit(
+        lambda: spline_at(
+            knots, values, spline_curvatures(knots[:, None], values[:, None])[:, 0], x
+        )
+    )()
+    np.testing.assert_allclose(
+        found, interpolate.CubicSpline(knots[:4], values[:4], bc_type="natural")(x), atol=1e-13
+    )
+
+
+def test_segments_land_on_every_date_inside():
+    rng, make = np.random.default_rng(2), jax.jit(segment_times, static_argnums=(3, 4))
+    for _ in range(50):
+        dates, end = np.sort(rng.exponential(1, 8)), rng.uniform(0.01, 3)
+        times = np.asarray(make(jnp.asarray(end), jnp.zeros(()), dates, 10, 2.0))
+        assert (np.diff(times) < 0).all()
+        assert all(np.abs(times - date).min() < 1e-12 for date in (0, end, *dates[dates < end]))
+
+
+@pytest.mark.parametrize("sampler", ["sobol", "antithetic"])
+def test_shocks_are_standard_normal_whatever_the_chunks(sampler):
+    def shocks(width):
+        sampling, groups = draws.Sampling(paths=4096, sampler=sampler), draws.replicate_numbers(3)
+        recipe = draws.make_draws(sampling, groups, steps=7, factors=1, width=width)
+        chunks = np.asarray(jax.jit(lambda d: d.kept().stored)(recipe)).reshape(
+            recipe.chunks, 7, 16, -1
+        )
+        return np.moveaxis(chunks, 0, 2).reshape(7, -1)
+
+    whole = shocks(1)
+    np.testing.assert_allclose(whole, shocks(256), atol=1e-14)
+    np.testing.assert_allclose(np.cov(whole), np.eye(7), atol=0.08)
+    assert stats.kstest(whole[3], "norm").pvalue > 0.01
+
+
+def test_the_bridge_is_orthogonal_and_its_first_normal_fixes_the_end():
+    bridge = draws.bridge_matrix(13)
+    np.testing.assert_allclose(bridge @ bridge.T, np.eye(13), atol=1e-14)
+    np.testing.assert_allclose(bridge.sum(axis=0), 13**0.5 * np.eye(13)[0], atol=1e-14)
+
+
+TIMES = np.linspace(0, 2, 6)
+LEVELS = np.array([2.2, 1.1, 1.3, 0.2, 0.6, 0.1])
+
+
+def decay(x, levels):
+    return x[0] * jnp.exp(x[1] * TIMES) - levels
+
+
+def scipy_fit(levels):
+    return optimize.least_squares(
+        lambda x: x[0] * np.exp(x[1] * TIMES) - levels,
+        [1.0, 0.0],
+        xtol=1e-15,
+        ftol=1e-15,
+        gtol=1e-15,
+        jac="cs",
+    ).x
+
+
+@pytest.mark.parametrize("name", ["levenberg-marquardt", "lbfgs", "adam"])
+def test_each_optimiser_reaches_scipys_optimum(name):
+    method = method_for(name)
+    search = jax.jit(
+        lambda x: advance(decay, LEVELS, begin(x, method), method, method.iterations, 1e-9)
+    )(np.array([1.0, 0.0]))
+    assert search.converged
+    np.testing.assert_allclose(search.best, scipy_fit(LEVELS), atol=2e-4)
+
+
+def test_the_optimum_differentiates_like_a_refit_despite_large_residuals():
+    slopes = jax.jit(jax.jacrev(lambda levels: at_optimum(decay, scipy_fit(LEVELS), levels)))(
+        LEVELS
+    )
+    refits = [(scipy_fit(LEVELS + h) - scipy_fit(LEVELS - h)) / 2e-3 for h in 1e-3 * np.eye(6)]
+    np.testing.assert_allclose(slopes, np.transpose(refits), atol=2e-5)

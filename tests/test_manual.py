@@ -1,0 +1,71 @@
+"""The manual's examples and the notebooks run, and the package installs."""
+
+import re
+import subprocess
+import sys
+import tomllib
+import zipfile
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+import lvjax
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def test_links_lead_somewhere_and_every_public_name_is_documented():
+    for page in PAGES:
+        for link in re.findall(r"\]\(([^)#]+)", page.read_text()):
+            assert (page.parent / link).exists(), f"{page.name}: {link}"
+    manual = "".join(page.read_text() for page in PAGES)
+    assert [name for name in lvjax.__all__ if name not in manual or not hasattr(lvjax, name)] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda p: p.name
+)
+def test_python_examples(page, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    names = {}
+    exec("\n".join(blocks(page, "python")), names)
+    assert names["fit"].converged
+
+
+def test_the_job_example(examples, monkeypatch):
+    monkeypatch.chdir(examples / "ftse")
+    assert lvjax.calibrate(tomllib.loads(blocks(ROOT / "docs" / "jobs.md", "toml")[0])).converged
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+def test_notebooks(path):
+    notebook = nbformat.read(path, as_version=4)
+    notebook.cells.insert(
+        0,
+        nbformat.v4.new_code_cell(
+            "from lvjax.numerics.runtime import use_compile_cache; use_compile_cache()"
+        ),
+    )
+    NotebookClient(notebook, timeout=900).execute()
+    assert notebook.cells[-1].outputs
+
+
+@pytest.mark.slow
+def test_the_wheel_holds_the_examples_and_the_type_marker(tmp_path):
+    subprocess.run(
+        [sys.executable, "-m", "pip", "wheel", "--quiet", "--no-deps", "-w", tmp_path, ROOT],
+        check=True,
+    )
+    names = zipfile.ZipFile(next(tmp_path.glob("*.whl"))).namelist()
+    assert {"lvjax/py.typed", "lvjax/examples/jgb/quotes.csv", "lvjax/io/jobs/local_vol.py"} <= set(
+        names
+    )
