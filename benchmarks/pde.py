@@ -6,7 +6,7 @@ import numpy as np
 import QuantLib as ql
 
 import lvjax
-from benchmarks.common import judge, race, show
+from benchmarks.common import jax, judge, race, show
 from lvjax.models.local_vol import SplineVol
 
 os.environ.setdefault("NUMBA_NUM_THREADS", "2")
@@ -99,15 +99,18 @@ def main():
     x = np.log(100) + 3.6 * (np.arange(NODES) / NODES - 0.5)
     table = np.asarray(coarse.local_vol(DATES[:, None] - 0.01, np.exp(x)[None]))
     quantlib = quantlib_pricer(np.exp(x), table)
+    one = jax.jit(lambda m, expiry, strike: lvjax.price(m, lvjax.Option("call", expiry, strike)))
+    on_device = jax.device_put(coarse)
     times, prices = race(
         25,
-        single=lambda: lvjax.price(coarse, book[0]),
+        single=lambda: one(on_device, expiries[0], strikes[0]),
+        unjitted=lambda: lvjax.price(coarse, book[0]),
         batch=lambda: lvjax.price(coarse, book),
         quantlib=lambda: np.array([quantlib(option) for option in book[:4]]),
         numba=lambda: numba_calls(strikes, expiries, x, table**2),
     )
     exact = np.asarray(lvjax.price(model(3200, 1600), book[:4]))
-    each = {"single": 1, "batch": 256, "quantlib": 4, "numba": 256}
+    each = {"single": 1, "unjitted": 1, "batch": 256, "quantlib": 4, "numba": 256}
     times = {name: seconds / each[name] for name, seconds in times.items()}
     for name, seconds in times.items():
         error = np.abs(np.atleast_1d(prices[name])[:4] - exact[: each[name]]).max()

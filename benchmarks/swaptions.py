@@ -4,7 +4,7 @@ import numpy as np
 import QuantLib as ql
 
 import lvjax
-from benchmarks.common import judge, race, show
+from benchmarks.common import jax, judge, race, show
 
 FACTORS = [
     {"volatility": 0.008, "mean_reversion": 0.05},
@@ -53,8 +53,12 @@ def main():
     book = [
         lvjax.Swaption("payer", expiry, strike, expiry + tenor) for expiry, tenor, strike in terms
     ]
+    repriced = jax.jit(lambda m: lvjax.price(m, book))  # the book is built once, as QuantLib's is
     times, prices = race(
-        9, lvjax=lambda: lvjax.price(model, book), quantlib=lambda: quantlib(*rule)
+        9,
+        lvjax=lambda: repriced(model),
+        unjitted=lambda: lvjax.price(model, book),
+        quantlib=lambda: quantlib(*rule),
     )
     for name, seconds in times.items():
         show(

@@ -16,6 +16,7 @@ from lvjax.errors import InputError
 from lvjax.io import files, saved
 from lvjax.io.jobs import JobSource, LoadedJob, load_job
 from lvjax.market.curve import Curve
+from lvjax.market.quotes import listed
 from lvjax.numerics.arrays import Floats, Real, is_concrete
 from lvjax.numerics.least_squares import Method, method_for
 from lvjax.numerics.runtime import choose_device, stopwatch
@@ -156,6 +157,7 @@ def calibrate(
         for name, value in outcome.solution.items()
     ):
         warnings.append("The start has other sizes than this job, so not all of it was used.")
+    seconds = {key: spent + loaded.seconds[key] for key, spent in seconds.items()}
     result = _result(loaded, outcome, warnings) | {"device": chosen.platform, "seconds": seconds}
     return Fit(loaded, outcome.solution, saved.plain(result))
 
@@ -163,6 +165,7 @@ def calibrate(
 def load(path: str | os.PathLike[str], *, settings: Mapping[str, Any] | None = None) -> Fit:
     """Open a saved fit. `settings`, such as more `paths`, override the saved ones for pricing."""
     _require_float64()
+    choose_device("auto")  # so that a GPU that cannot start is set aside first
     content = saved.read(Path(path))
     solution = {name: np.array(values, float) for name, values in content["solution"].items()}
     return Fit(load_job(content["job"], settings, saved_as=str(path)), solution, content["result"])
@@ -199,6 +202,11 @@ def _result(loaded: LoadedJob, outcome: Outcome, warnings: list[str]) -> dict[st
         vol_misses = (quotes["fitted_vol"] - quotes["market_vol"])[used]
         if not np.isnan(vol_misses).all():
             diagnostics["vol_rmse"] = np.sqrt(np.nanmean(vol_misses**2))
+        if (lost := used & ~(quotes["fitted_vol"] > 0)).any():
+            warnings.append(
+                f"The model's time value is too small to give a volatility at {lost.sum()} of the "
+                f"quotes: row {listed(quotes['row'][lost])}."
+            )
         worst = (
             " The worst quotes miss at "
             + "; ".join(

@@ -24,7 +24,7 @@ from lvjax.engines.monte_carlo import option_values
 from lvjax.market.arbitrage import find_arbitrage
 from lvjax.market.products import Option
 from lvjax.market.quotes import OptionMarket, black_vols
-from lvjax.market.smile import Smiles
+from lvjax.market.smile import JetTable, Smiles
 from lvjax.models.bond_local_vol import BondLocalVol
 from lvjax.models.xi import DupireXi, PublishedXi
 from lvjax.numerics.arrays import Floats, is_concrete, pytree, static
@@ -33,6 +33,10 @@ from lvjax.numerics.least_squares import at_optimum
 from lvjax.numerics.runtime import kernel
 from lvjax.pricing import book
 from lvjax.pricing.bond_local_vol import draws_for
+
+# The alphas only correct what xi already does, so their response to the quotes is small, and more
+# paths than this would cost minutes to refine it.
+_MOST_REFIT_PATHS = 1 << 16
 
 
 @pytree
@@ -75,7 +79,7 @@ def _unit_model(layout: Layout, market: Market, smiles: Smiles) -> BondLocalVol:
     """The model with alphas of 1, and the scales that should then match each expiry's level."""
     model = layout.template.replace(curve=market.curve)
     if layout.published:
-        return model.replace(xi=PublishedXi(smiles))
+        return model.replace(xi=PublishedXi(smiles, JetTable.of(smiles)))
 
     def base(expiry: Array) -> tuple[Array, Array]:
         bonds = model.underlying("option", expiry)
@@ -84,7 +88,7 @@ def _unit_model(layout: Layout, market: Market, smiles: Smiles) -> BondLocalVol:
         return loading * gearing, gearing * bonds.values.sum() / (bonds.values @ betas**2)
 
     vols, shares = jax.vmap(base)(smiles.expiries)
-    xi = DupireXi(smiles, model.mean_reversion, jnp.minimum(shares[-1], 1.0), vols[-1])
+    xi = DupireXi(smiles, JetTable.of(smiles), model.mean_reversion, jnp.minimum(shares[-1], 1.0), vols[-1])
     return model.replace(xi=xi, scales=vols[-1] / vols)
 
 
@@ -161,8 +165,10 @@ def _model_at(layout: Layout, solution: dict[str, Any], market: Market) -> Any:
     smile_parameters = at_optimum(smile.residuals, smile_parameters, _smile_data(layout, market))
     smiles, unit = _shaped(layout, market, smile_parameters)
     if not layout.alphas_given:
-        given = layout, smiles, unit, parameters
-        parameters = at_optimum(_residuals_of_market, parameters, given)
+        paths = min(unit.sampling.paths, _MOST_REFIT_PATHS)
+        lighter = unit.replace(sampling=dataclasses.replace(unit.sampling, paths=paths))
+        given = layout, smiles, lighter, parameters
+        parameters = at_optimum(_residuals_of_market, parameters, given, forward=True)
     return _split(parameters, unit)
 
 

@@ -4,6 +4,7 @@ Each log level takes lognormal Euler steps, x += s (z - s / 2), with s = loading
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from lvjax.numerics.arrays import safe_sqrt
+from lvjax.numerics.arrays import moving_leaves, safe_sqrt
 from lvjax.numerics.polynomial import Polynomial
 
 
@@ -71,31 +72,28 @@ def _walk(loadings: Array, start: Array, table: Polynomial, shocks: Array) -> Ar
     return logs
 
 
-@jax.custom_jvp
-def terminal_logs(loadings: Array, start: Array, table: Polynomial, shocks: Array) -> Array:
-    """The log levels after all the steps, shaped (assets, paths).
+def _by_own_loading(
+    function: Callable[..., Any], with_slopes: Callable[..., Any]
+) -> Callable[..., Any]:
+    """Tell autodiff that each asset's outputs depend on its own loading and no other.
 
-    An asset depends on its own loading alone, so one tangent carried beside the path gives the
-    derivative to every loading, in forward or reverse mode.
+    One tangent then gives the derivative to every loading, in forward or reverse mode.
+    `with_slopes` returns the outputs and their derivatives in the assets' own loadings.
     """
-    return _walk(loadings, start, table, shocks)
+
+    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+        if not all(isinstance(t, SymbolicZero) for t in jax.tree.leaves(tangents[1:])):
+            rebuild, moving, changes = moving_leaves(primals, tangents)
+            return jax.jvp(lambda leaves: function(*rebuild(leaves)), (moving,), (changes,))
+        outputs, slopes = with_slopes(*primals)
+        return outputs, jax.tree.map(lambda slope: slope * tangents[0][:, None], slopes)
+
+    custom = jax.custom_jvp(function)
+    custom.defjvp(rule, symbolic_zeros=True)
+    return custom
 
 
-def _terminal_tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    loadings, start, table, shocks = primals
-    if not all(isinstance(t, SymbolicZero) for t in jax.tree.leaves(tangents[1:])):
-        leaves, structure = jax.tree.flatten(primals)
-        moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents))
-                  if not isinstance(t, SymbolicZero)}  # fmt: skip
-
-        def walk(moved: dict[int, Array]) -> Array:
-            return _walk(
-                *jax.tree.unflatten(structure, [moved.get(i, x) for i, x in enumerate(leaves)])
-            )
-
-        pair: tuple[Array, Array] = jax.jvp(walk, ({i: leaves[i] for i in moving},), (moving,))
-        return pair
-
+def _walk_with_slope(loadings: Array, start: Array, table: Polynomial, shocks: Array) -> Any:
     def step(state: tuple[Array, Array], now: tuple[Polynomial, Array]) -> tuple[Any, None]:
         (x, slope), (shape, shock) = state, now
         unit = shape(x)
@@ -103,9 +101,14 @@ def _terminal_tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tu
         return (_step(loadings, x, *now), slope + gained * (shock - loadings[:, None] * unit)), None
 
     x = _spread_over(start, shocks)
-    body = jax.checkpoint(step, prevent_cse=False)
-    (x, slope), _ = lax.scan(body, (x, jnp.zeros_like(x)), (table, shocks))
-    return x, slope * tangents[0][:, None]
+    return lax.scan(
+        jax.checkpoint(step, prevent_cse=False), (x, jnp.zeros_like(x)), (table, shocks)
+    )[0]
 
 
-terminal_logs.defjvp(_terminal_tangent, symbolic_zeros=True)
+def _walk_with_bend(loadings: Array, *rest: Any) -> Any:
+    return jax.jvp(lambda b: _walk_with_slope(b, *rest), (loadings,), (jnp.ones_like(loadings),))
+
+
+# terminal_logs(loadings, start, table, shocks) is the log levels after all the steps.
+terminal_logs = _by_own_loading(_walk, _by_own_loading(_walk_with_slope, _walk_with_bend))

@@ -5,11 +5,13 @@ Throughout, k = log(strike / forward) and w = vol^2 * expiry is the total varian
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
 from lvjax.numerics.arrays import pytree
@@ -18,6 +20,7 @@ from lvjax.numerics.arrays import pytree
 _WING_LENGTH = 1.0
 # A falling wing gives up at most this share of the variance at its edge.
 _DEEPEST_FALL = 0.75
+_SPAN, _POINTS = 6.0, 1025
 
 
 @pytree
@@ -83,12 +86,53 @@ class Smiles:
         return jets
 
 
+@pytree
+class JetTable:
+    """`Smiles.variance_jets` at the points k = unit * sinh(y), for evenly spaced y.
+
+    Pricing reads this rather than the smiles, so that Greeks need not differentiate their
+    derivatives again. That would take minutes to compile.
+    """
+
+    unit: Array
+    jets: Array
+
+    @classmethod
+    def of(cls, smiles: Smiles) -> "JetTable":
+        """Tabulate out to 200 of the first expiry's deviations."""
+        unit = lax.stop_gradient(jnp.exp(smiles.coefficients[0, 0]) * jnp.sqrt(smiles.expiries[0]))
+        return cls(unit, smiles.variance_jets(unit * np.sinh(np.linspace(-_SPAN, _SPAN, _POINTS))))
+
+    def at(self, k: Array) -> tuple[Array, Array]:
+        """The points held within the table, and the jets there by linear interpolation."""
+        y = jnp.clip(jnp.arcsinh(k / self.unit), -_SPAN, _SPAN)
+        place = (y + _SPAN) * (_POINTS - 1) / (2 * _SPAN)
+        left = jnp.minimum(place.astype(int), _POINTS - 2)
+        low, high = (jnp.take(self.jets, left + n, axis=2, mode="clip") for n in (0, 1))
+        return self.unit * jnp.sinh(y), low + (place - left)[None, None] * (high - low)
+
+
 @jax.jit
 def _polynomial_vol(coefficients: Array, width: Array, k: Array) -> Array:
-    z, log_vol = jnp.expm1(k) / width, coefficients[-1]
-    for n in reversed(range(len(coefficients) - 1)):
-        log_vol = log_vol * z + coefficients[n]
-    return jnp.exp(log_vol)
+    return jnp.exp(_series(coefficients, jnp.expm1(k) / width))
+
+
+@jax.custom_jvp
+def _series(coefficients: Array, z: Array) -> Array:
+    """sum_n coefficients[n] z^n. Its derivatives are series too, which keeps compiled code small."""
+    powers = jnp.stack([z**n for n in range(len(coefficients))], axis=-1)
+    return powers @ coefficients
+
+
+@functools.partial(_series.defjvp, symbolic_zeros=True)
+def _series_tangent(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    (coefficients, z), (by_coefficient, by_z) = primals, tangents
+    tangent = jnp.zeros_like(z)
+    if not isinstance(by_coefficient, SymbolicZero):
+        tangent += _series.fun(by_coefficient, z)
+    if not isinstance(by_z, SymbolicZero) and len(coefficients) > 1:
+        tangent += by_z * _series(coefficients[1:] * np.arange(1, len(coefficients)), z)
+    return _series(coefficients, z), tangent
 
 
 def _jet(function: Callable[[Array], Array], k: Array) -> tuple[Array, Array, Array]:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lvjax.market.smile import Smiles, density_ratio
+from lvjax.market.smile import JetTable, Smiles, density_ratio
 from lvjax.numerics.arrays import Floats, Real, decay_integral, pytree
 
 # The fit keeps the smiles well clear of these floors. They guard smiles that were given.
@@ -35,6 +35,7 @@ class DupireXi:
     """
 
     smiles: Smiles
+    table: JetTable
     mean_reversion: Real
     risky_share: Real
     base_volatility: Real
@@ -44,7 +45,7 @@ class DupireXi:
         k = jnp.log1p(self.risky_share * jnp.expm1(x))
         knots = base_clock(self.mean_reversion, jnp.append(0.0, self.smiles.expiries))
         opens, closes = (base_clock(self.mean_reversion, t) for t in (start, end))
-        jets = self.smiles.variance_jets(k)
+        held, jets = self.table.at(k)
         earlier = jnp.concatenate([jnp.zeros_like(jets[:, :1]), jets[:, :-1]], axis=1)
         # One entry for each interval between expiries, and one for the time after them.
         since, until = knots, jnp.append(knots[1:], jnp.inf)
@@ -52,8 +53,8 @@ class DupireXi:
         last = jnp.where(closes < since, since, jnp.where(closes > until, until, closes))
         lengths = jnp.diff(knots)[:, None]
         through = jnp.maximum((0.5 * (first + last) - since)[:-1, None] / lengths, 1e-9)
-        ratio = density_ratio(earlier + through[None] * (jets - earlier), k[None])
-        ratio = jnp.concatenate([ratio, density_ratio(jets[:, -1:], k[None])])
+        ratio = density_ratio(earlier + through[None] * (jets - earlier), held[None])
+        ratio = jnp.concatenate([ratio, density_ratio(jets[:, -1:], held[None])])
         average = jets[0] / knots[1:, None]
         rate = jnp.maximum((jets[0] - earlier[0]) / lengths, _LEAST_FORWARD_VARIANCE * average)
         variance = jnp.concatenate([rate, average[-1:]]) / jnp.maximum(ratio, _LEAST_DENSITY_RATIO)
@@ -66,12 +67,13 @@ class PublishedXi:
     """The paper's xi: Dupire on the next expiry's smile, over that smile's at-the-money level."""
 
     smiles: Smiles
+    table: JetTable
 
     def mean_square(self, start: Array, end: Array, x: Array, level: Array) -> Array:
         time = jnp.maximum(0.5 * (start + end), 1e-9)
-        smile = self.smiles.at(jnp.sum(self.smiles.expiries[:-1] < time))
-        jet = smile.variance_jet(x)
-        ratio = density_ratio(jet * jnp.minimum(time / smile.expiries, 1.0), x)
+        current, (held, jets) = jnp.sum(self.smiles.expiries[:-1] < time), self.table.at(x)
+        smile, jet = self.smiles.at(current), jets[:, current]
+        ratio = density_ratio(jet * jnp.minimum(time / smile.expiries, 1.0), held)
         at_the_money = jnp.exp(2 * smile.coefficients[0]) * smile.expiries
         return jnp.asarray(jet[0] / at_the_money / jnp.maximum(ratio, _LEAST_DENSITY_RATIO))
 

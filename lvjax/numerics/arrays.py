@@ -2,12 +2,14 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 from numpy.typing import NDArray
 
@@ -29,7 +31,23 @@ def pytree(cls: type[T]) -> type[T]:
 
 def is_concrete(tree: Any) -> bool:
     """Whether every value in `tree` can be read now, so that the host can check it."""
+    if isinstance(tree, float):  # by far the commonest case in a large book
+        return True
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def moving_leaves(
+    tree: Any, tangent: Any
+) -> tuple[Callable[[list[Array]], Any], list[Array], list[Array]]:
+    """For a custom derivative: a rebuilder of the tree, the leaves that move, and their tangents."""
+    (leaves, structure), tangents = jax.tree.flatten(tree), jax.tree.leaves(tangent)
+    places = [i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)]
+
+    def rebuild(moved: list[Array]) -> Any:
+        new = dict(zip(places, moved, strict=True))
+        return jax.tree.unflatten(structure, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+    return rebuild, [leaves[i] for i in places], [tangents[i] for i in places]
 
 
 def padded_size(count: int, least: int = 1) -> int:

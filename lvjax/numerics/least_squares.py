@@ -11,6 +11,7 @@ import optax
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from lvjax.numerics.arrays import moving_leaves
 from lvjax.numerics.levenberg import damped_solve, levenberg_marquardt
 
 Residuals = Callable[[Array, Any], Array]
@@ -123,9 +124,11 @@ def advance(
             return _value(residuals, s.origin + basis @ position, data) / unit
 
         slope = gradient @ basis / unit
+        # Line searches refuse an argument that they do not know.
+        extra = {"value_fn": value_at} if method.whiten else {"curvature": curvature}
         move, state = method.optimizer.update(
             slope, s.optimizer_state, s.position, value=value / unit, grad=slope,
-            value_fn=value_at, curvature=curvature,
+            **extra,
         )  # fmt: skip
         best = (
             jnp.where(keep, new, old)
@@ -145,23 +148,39 @@ def _whitening(curvature: Array) -> Array:
     return solve_triangular(factor.T, eye)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def at_optimum(residuals: Residuals, optimum: Array, data: Any) -> Array:
+def at_optimum(residuals: Residuals, optimum: Array, data: Any, *, forward: bool = False) -> Array:
     """`optimum`, as a differentiable function of the `data` for which it was found.
 
     The gradient g of the objective is zero there, so d(optimum) = -H^-1 (dg/d data) d(data). H is
-    the full Hessian: J'J alone is wrong wherever the fit leaves residuals.
+    the full Hessian: J'J alone is wrong wherever the fit leaves residuals. One pass gives both
+    matrices, which keeps compiling short. With `forward`, each change in the data is pushed
+    through g instead, for residuals whose reverse mode in the data is costly.
     """
+    tied: Array = _tied(residuals, forward, optimum, data)
+    return tied
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _tied(residuals: Residuals, forward: bool, optimum: Array, data: Any) -> Array:
     return optimum
 
 
-@at_optimum.defjvp
+@functools.partial(_tied.defjvp, symbolic_zeros=True)
 def _optimum_tangent(
-    residuals: Residuals, primals: tuple[Array, Any], tangents: tuple[Array, Any]
+    residuals: Residuals, forward: bool, primals: tuple[Array, Any], tangents: tuple[Any, Any]
 ) -> tuple[Array, Array]:
-    optimum, data = at_optimum(residuals, *primals), primals[1]
-    gradient = jax.grad(functools.partial(_value, residuals))
-    hessian = jax.jacfwd(gradient)(optimum, data)
-    push = jax.jvp(lambda given: gradient(optimum, given), (data,), (tangents[1],))[1]
+    optimum = _tied(residuals, forward, *primals)
+    rebuild, moving, changes = moving_leaves(primals[1], tangents[1])
+
+    def value(x: Array, leaves: list[Array]) -> Array:
+        return _value(residuals, x, rebuild(leaves))
+
+    if forward:
+        hessian = jax.hessian(value)(optimum, moving)
+        push = jax.jvp(lambda leaves: jax.grad(value)(optimum, leaves), (moving,), (changes,))[1]
+    else:
+        hessian, mixed = jax.jacfwd(jax.grad(value, (0, 1)))(optimum, moving)
+        pushes = (jnp.tensordot(d, m, jnp.ndim(d)) for d, m in zip(changes, mixed, strict=True))
+        push = sum(pushes, jnp.zeros_like(optimum))
     ridge = 1e-13 * jnp.abs(jnp.diagonal(hessian)).max() + 1e-290
     return optimum, -jnp.linalg.inv(hessian + ridge * jnp.eye(optimum.size)) @ push

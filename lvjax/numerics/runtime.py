@@ -24,13 +24,19 @@ def choose_device(name: str) -> tuple[Any, list[str]]:
     if name not in ("auto", "cpu", "gpu"):
         raise InputError(f"Unknown device '{name}'. Use auto, cpu or gpu.")
     remedy = "Install lvjax with the extra cuda12 or cuda13 and check the driver"
+    failed = False
+    try:
+        jax.devices()
+    except RuntimeError:  # a GPU plugin is installed, but cannot start
+        jax.config.update("jax_platforms", "cpu")
+        failed = True
     if name != "cpu":
         try:
             return jax.local_devices(backend="gpu")[0], []
         except RuntimeError:
             if name == "gpu":
                 raise InputError(f"JAX finds no GPU. {remedy}, or use device cpu.") from None
-    unusable = name == "auto" and Path("/dev/nvidia0").exists()
+    unusable = name == "auto" and (failed or Path("/dev/nvidia0").exists())
     warnings = [f"A GPU is present but JAX cannot use it; running on the CPU. {remedy}."]
     return jax.local_devices(backend="cpu")[0], warnings if unusable else []
 

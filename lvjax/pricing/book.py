@@ -77,15 +77,12 @@ def price(model: Model, products: Product | Sequence[Product]) -> Array:
     """
     book = [products] if isinstance(products, Product) else products
     batches = plan(model, book)
-    if is_concrete((model, book)) and not tracing():
-        values = jnp.asarray(value_batches(model, batches).value)
-    else:
-        pairs = zip(batches, _run(model, batches), strict=True)
-        values = jnp.concatenate([v.mean(axis=0)[: len(b.rows)] for b, v in pairs])[
-            book_order(batches)
-        ]
-        values = jnp.where(values < 0, 0.0, values)
-    return values[0] if isinstance(products, Product) else values
+    chosen = 0 if isinstance(products, Product) else slice(None)
+    if is_concrete((model, [batch.contracts for batch in batches])) and not tracing():
+        return jnp.asarray(value_batches(model, batches).value[chosen])
+    pairs = zip(batches, _run(model, batches), strict=True)
+    values = jnp.concatenate([v.mean(axis=0)[: len(b.rows)] for b, v in pairs])[book_order(batches)]
+    return jnp.where(values < 0, 0.0, values)[chosen]
 
 
 class Estimate(NamedTuple):

@@ -91,10 +91,14 @@ class Refit:
         self._forward, self._backward = kernel()(forward), kernel()(backward)
         self._jacobian: Floats | None = None
 
-    def pull_back(self, gradients: Floats) -> Floats:
-        """Rows of derivatives in the model, as rows of derivatives in the market."""
+    def pull_back(self, gradients: Floats, simulated: bool) -> Floats:
+        """Rows of derivatives in the model, as rows of derivatives in the market.
+
+        Reverse mode is for a few rows, and only if the fit is not `simulated`: there it costs more
+        than the whole Jacobian, which is then kept for later books.
+        """
         count = len(gradients)
-        if self._jacobian is None and count >= len(self._point):
+        if self._jacobian is None and (simulated or count >= len(self._point)):
             self._jacobian = np.asarray(self._forward(self._point)).T
         if self._jacobian is not None:
             return gradients @ self._jacobian
@@ -119,9 +123,8 @@ def book_greeks(
     advance(0)
     raw = [_batch_derivatives(model, batch, advance) for batch in batches]
     progress("Differentiating the fit", 0, None)
-    pulled = refit.pull_back(
-        np.concatenate([r[..., :-1].reshape(-1, r.shape[-1] - 1) for r in raw])
-    )
+    gradients = np.concatenate([r[..., :-1].reshape(-1, r.shape[-1] - 1) for r in raw])
+    pulled = refit.pull_back(gradients, any(len(r) > 1 for r in raw))
     ends = np.cumsum([r.shape[0] * r.shape[1] for r in raw])[:-1]
     place, parts = _positions(model), []
     for direct, market in zip(raw, np.split(pulled, ends), strict=True):

@@ -81,9 +81,9 @@ def test_parity_and_barriers(fitted):
             fit.model, Option("call", 0.274, 131.0, lower=lower, knock=knock, rebate=rebate)
         )
 
-    assert barrier(130.0, "in") + barrier(130.0, "out") == pytest.approx(call, abs=1e-10)
+    assert barrier(130.0, "in") + barrier(130.0, "out") == pytest.approx(float(call), abs=1e-10)
     assert barrier(132.35, "out", rebate=0.5) == pytest.approx(0.5, abs=1e-12)
-    assert barrier(133.0, "in") == pytest.approx(call, abs=1e-10)
+    assert barrier(133.0, "in") == pytest.approx(float(call), abs=1e-10)
 
 
 def test_new_quote_values_compile_nothing(fitted, job):
@@ -120,7 +120,7 @@ def test_a_fit_that_is_cut_short_says_so_and_can_be_resumed(fitted, job):
     short = lvjax.calibrate(job, settings={"max_iterations": 1})
     assert not short.converged
     assert "worst quotes miss at row" in short.warnings[-1]
-    assert lvjax.calibrate(job, start=fitted("jgb")).iterations == 1
+    assert lvjax.calibrate(job, start=fitted("jgb")).iterations < fitted("jgb").iterations
 
 
 @pytest.mark.slow

@@ -65,7 +65,7 @@ def skewed(vols=VOLS, rate=0.035):
 def test_yield_to_bond_and_back_returns_the_smile():
     fit, bond = skewed(), Bond.regular(0.04, 7.2)
     forward = fit.parameters["forward_price"]
-    assert forward == pytest.approx(bond.forward_price(Curve.flat(0.035), 0.5), abs=1e-9)
+    assert forward == pytest.approx(float(bond.forward_price(Curve.flat(0.035), 0.5)), abs=1e-9)
     assert fit.parameters["convexity_adjustment"] > 0
     strikes = np.linspace(70, 121, 256)
     signs = np.where(strikes >= forward, 1.0, -1.0)
@@ -96,8 +96,8 @@ def test_risk_matches_refitting():
         )
         return (up - down) / 2e-5
 
-    assert risk.quote_vega @ direction == pytest.approx(slope(direction, 0), rel=5e-3)
-    assert risk.rho == pytest.approx(slope(0, 1), rel=5e-3)
+    assert risk.quote_vega @ direction == pytest.approx(float(slope(direction, 0)), rel=5e-3)
+    assert risk.rho == pytest.approx(float(slope(0, 1)), rel=5e-3)
     assert risk.gamma > 0 > risk.delta
 
 
@@ -118,7 +118,9 @@ def test_a_cube_gives_quotes_that_the_main_job_accepts(market, tmp_path):
         job | {"model": "bond-local-vol", "quotes": tmp_path / "bond_quotes.csv"}
     )
     put = BondOption("put", 1.0, fit.parameters["forward_price"])
-    assert lvjax.price(local.model, put) == pytest.approx(lvjax.price(fit.model, put), rel=0.01)
+    assert lvjax.price(local.model, put) == pytest.approx(
+        float(lvjax.price(fit.model, put)), rel=0.01
+    )
 
 
 def test_rolling_volatility_and_correlation():

@@ -73,7 +73,7 @@ def test_other_cev_processes_are_matched_between_the_strikes(case):
 def test_a_caplet_is_its_discount_bond_puts(fitted):
     model, growth = fitted("cev-caplets").model, 1 + 0.25 * 0.105
     puts = growth / 100 * lvjax.price(model, ZeroBondOption("put", 0.75, 100 / growth, 1.0))
-    assert lvjax.price(model, Caplet("call", 0.75, 0.105)) == pytest.approx(puts, rel=1e-4)
+    assert lvjax.price(model, Caplet("call", 0.75, 0.105)) == pytest.approx(float(puts), rel=1e-4)
 
 
 @pytest.mark.parametrize("barriers", [{"upper": 97.9}, {"lower": 96.9, "upper": 98.0}])
@@ -92,7 +92,7 @@ def test_barrier_bond_options_agree_with_simulation(fitted, barriers):
     book = [out, dataclasses.replace(out, knock="in"), ZeroBondOption("put", 0.75, 97.6, 1.0)]
     knocked_out, knocked_in, plain = lvjax.price(fitted("cev-caplets").model, book)
     assert abs(knocked_out - payoffs.mean()) < 3 * payoffs.std() / len(bond) ** 0.5
-    assert knocked_in + knocked_out == pytest.approx(plain, abs=1e-12)
+    assert knocked_in + knocked_out == pytest.approx(float(plain), abs=1e-12)
 
 
 @pytest.mark.slow
@@ -191,8 +191,8 @@ def test_risk_through_the_strip_matches_refitting(stripping):
         up, down = (lvjax.price(lvjax.calibrate(job).model, caplet) for job in jobs)
         return (up - down) / 4e-5
 
-    assert risk.quote_vega @ direction == pytest.approx(slope(direction, 0), rel=5e-3)
-    assert risk.rho == pytest.approx(slope(0, 1), rel=5e-3)
+    assert risk.quote_vega @ direction == pytest.approx(float(slope(direction, 0)), rel=5e-3)
+    assert risk.rho == pytest.approx(float(slope(0, 1)), rel=5e-3)
 
 
 @pytest.mark.slow

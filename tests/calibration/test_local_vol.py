@@ -81,7 +81,7 @@ def test_risk_to_quotes_and_rates_matches_refitting(tmp_path):
     np.testing.assert_allclose(
         risk.quote_vega, [slope(row) for row in np.eye(8)], rtol=5e-3, atol=1e-3
     )
-    assert risk.rho == pytest.approx(slope(0.0, 1.0), rel=5e-3)
+    assert risk.rho == pytest.approx(float(slope(0.0, 1.0)), rel=5e-3)
     own = jax.jit(jax.grad(lambda v: lvjax.price(fit.model_at(v), option)))(fit.quoted_vols)
     np.testing.assert_allclose(own, risk.quote_vega, rtol=1e-6, atol=1e-8)
     with pytest.raises(lvjax.InputError, match="as quoted"):

@@ -5,13 +5,13 @@ import os
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
+from lvjax.calibration.problem import Problem
 from lvjax.errors import InputError, suggest
 from lvjax.io import files, schema
-
-if TYPE_CHECKING:
-    from lvjax.calibration.problem import Problem
+from lvjax.io.reader import Reader
+from lvjax.numerics.runtime import stopwatch
 
 _MODULES = {
     "bond-local-vol": "bond_local_vol",
@@ -31,9 +31,10 @@ class LoadedJob(NamedTuple):
     """A checked job. `document` is the same job with no file behind it, fit to be saved."""
 
     job: schema.Job
-    problem: "Problem"
+    problem: Problem
     document: dict[str, Any]
     notes: list[str]
+    seconds: dict[str, float]  # spent on the quotes before the fit proper
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -63,12 +64,10 @@ def load_job(
         raw[key] = _curve_section(raw[key])
     module = importlib.import_module(f"{__name__}.{_MODULES[model]}")
     job = schema.validate(module.Job, raw, name, saved_as is not None)
-
-    from lvjax.io.reader import Reader
-
     reader = Reader(job, name, folder, saved_as is not None)
-    problem = module.build(job, reader)
-    return LoadedJob(job, problem, reader.snapshot(), reader.notes)
+    with stopwatch() as seconds:
+        problem = module.build(job, reader)
+    return LoadedJob(job, problem, reader.snapshot(), reader.notes, seconds)
 
 
 def _curve_section(curve: Any) -> Any:

@@ -233,7 +233,7 @@ def _fitted(job: Job, reader: Reader, model: BondLocalVol, quotes: Quotes) -> Bo
         given = [[smile.volatility, *smile.coefficients] for smile in smiles]
     published, settings = job.variant == "published", job.settings
     if settings.smoothing is None:
-        settings.smoothing = 1e-3 if published else 0.03
+        settings.smoothing = 1e-3 if published else 0.1
     return BondProblem(
         model.replace(expiries=options.expiries, scales=np.ones(len(options.expiries))),
         options,
