@@ -27,7 +27,7 @@ from lvjax.market.quotes import OptionMarket, black_vols
 from lvjax.market.smile import JetTable, Smiles
 from lvjax.models.bond_local_vol import BondLocalVol
 from lvjax.models.xi import DupireXi, PublishedXi
-from lvjax.numerics.arrays import Floats, is_concrete, pytree, static
+from lvjax.numerics.arrays import Floats, Real, is_concrete, pytree, static
 from lvjax.numerics.draws import Draws, replicate_numbers
 from lvjax.numerics.least_squares import at_optimum
 from lvjax.numerics.runtime import kernel
@@ -72,7 +72,7 @@ def _smile_data(layout: Layout, market: Market) -> smile.SmileData:
     vols = black_vols(
         market.vols[layout.index], layout.normal, forwards, layout.strikes, data.expiries[:, None]
     )
-    return data._replace(moneyness=jnp.log(layout.strikes / forwards), log_vols=jnp.log(vols))
+    return data.at(jnp.log(layout.strikes / forwards), jnp.log(vols))
 
 
 def _unit_model(layout: Layout, market: Market, smiles: Smiles) -> BondLocalVol:
@@ -88,8 +88,17 @@ def _unit_model(layout: Layout, market: Market, smiles: Smiles) -> BondLocalVol:
         return loading * gearing, gearing * bonds.values.sum() / (bonds.values @ betas**2)
 
     vols, shares = jax.vmap(base)(smiles.expiries)
-    xi = DupireXi(smiles, JetTable.of(smiles), model.mean_reversion, jnp.minimum(shares[-1], 1.0), vols[-1])
+    xi = DupireXi(
+        smiles, JetTable.of(smiles), model.mean_reversion, jnp.minimum(shares[-1], 1.0), vols[-1]
+    )
     return model.replace(xi=xi, scales=vols[-1] / vols)
+
+
+@jax.jit
+def _typical_deviation(smiles: Smiles) -> Array:
+    """vol * sqrt(expiry) at the quoted strike nearest the money, averaged over the expiries."""
+    nearest = jnp.clip(0.0, smiles.edges[:, 0], smiles.edges[:, 1])
+    return jnp.sqrt(jax.vmap(Smiles.total_variance)(smiles, nearest)).mean()
 
 
 def _alpha_data(layout: Layout, model: BondLocalVol, smiles: Smiles) -> AlphaData:
@@ -110,7 +119,7 @@ def _alpha_data(layout: Layout, model: BondLocalVol, smiles: Smiles) -> AlphaDat
 
     replicates = jnp.asarray(replicate_numbers(model.sampling.seed))
     draws = draws_for(model, replicates, len(model.alphas), layout.strikes.shape[1]).kept()
-    parts = jax.vmap(one)(smiles, layout.strikes, layout.price_weights)
+    parts = jax.vmap(one)(smiles, layout.strikes, layout.price_weights / _typical_deviation(smiles))
     return AlphaData._make((*parts, layout.smoothing, draws))
 
 
@@ -210,7 +219,8 @@ class BondProblem:
         model, smiles = jax.device_get((self.model_at(solution, self.market), smiles))
         columns, diagnostics = self._reprice(model, self.smiles.prices(smiles), controls)
         if not self.alphas_given:
-            diagnostics |= self._identification(np.asarray(search.curvature), layout, columns)
+            weight = layout.price_weights.max() / float(_typical_deviation(smiles))
+            diagnostics |= self._identification(np.asarray(search.curvature), weight, columns)
         return Outcome(
             solution,
             bool(shaped.converged and search.converged),
@@ -229,7 +239,7 @@ class BondProblem:
         o, data = self.options, self.smiles.data(orders)
         index, real = o.by_expiry()
         # Price errors are root-mean-square, as a share of a typical at-the-money price.
-        typical = np.mean(0.4 * o.forward[index[:, 0]] * self.smiles.deviations())
+        typical = 0.4 * o.forward[index[:, 0]].mean()  # per unit of deviation
         normal = (o.quotes.kind == "normal_vol")[index]
         arrays: tuple[Any, Any, Any, Any, Any] = (
             index,
@@ -265,7 +275,7 @@ class BondProblem:
             "fresh_max_std_error": (fresh.std_error * to_quoted).max(),
         }
 
-    def _identification(self, curvature: Floats, layout: Layout, columns: Any) -> dict[str, Any]:
+    def _identification(self, curvature: Floats, weight: Real, columns: Any) -> dict[str, Any]:
         """Count the directions in which a unit move of the log alphas would show in the prices.
 
         It shows if it moves them by more than their distance from the market, and by more than
@@ -274,7 +284,7 @@ class BondProblem:
         bonds = len(self.template.alphas)
         pull = self.smoothing**2 * (np.eye(bonds) - 1 / bonds) / bonds
         eigenvalues = np.linalg.eigvalsh(curvature[:bonds, :bonds] - pull)[::-1]
-        singular = np.sqrt(eigenvalues.clip(0)) / layout.price_weights.max()
+        singular = np.sqrt(eigenvalues.clip(0)) / weight
         noise = np.linalg.norm((columns["fitted"] - columns["market"])[self.options.used])
         seen = singular > max(noise, 0.01 * singular[0])
         return {"identified_alphas": int(seen.sum()), "singular_values": singular}

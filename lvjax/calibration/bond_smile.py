@@ -14,7 +14,7 @@ from lvjax.market.arbitrage import find_arbitrage
 from lvjax.market.bond import Bond
 from lvjax.market.curve import Curve
 from lvjax.market.quotes import OptionMarket, black_vols
-from lvjax.market.rates import Convention
+from lvjax.market.rates import BLACK, Convention
 from lvjax.models.bond_smile import BondSmile
 from lvjax.numerics.arrays import Floats, is_concrete, normal_cdf
 from lvjax.numerics.least_squares import at_optimum
@@ -60,9 +60,7 @@ class BondSmileProblem:
             vols = black_vols(
                 market.vols[index], normal, forward + self.shift, strikes, data.expiries[0]
             )
-            data = data._replace(
-                moneyness=jnp.log(strikes / (forward + self.shift)), log_vols=jnp.log(vols)
-            )
+            data = data.at(jnp.log(strikes / (forward + self.shift)), jnp.log(vols))
             parameters = at_optimum(smile.residuals, parameters, data)
         smiles = jax.jit(smile.unpack)(parameters, data)
         return BondSmile(market.curve, self.bond, smiles, forward, self.shift, self.convexity)
@@ -126,7 +124,7 @@ class BondSmileProblem:
         found, expiry, black = (
             jax.device_get(_by_strike(model)),
             self.options.expiries[0],
-            Convention(False),
+            BLACK,
         )
         forward, strikes, roots = found["forward"], found["strike"], found["root"]
         vols = black.vol(found["price"], forward, strikes, expiry)

@@ -20,11 +20,6 @@ from lvjax.models.forward_local_vol import ForwardLocalVol
 from lvjax.numerics.arrays import Floats, is_concrete
 
 
-def vega_weights(vega: Floats, at_the_money: Floats, vols: Floats) -> Floats:
-    """Weights that turn price errors into relative errors of volatility, short of the far wings."""
-    return np.asarray(1 / (np.maximum(vega, 0.01 * at_the_money) * vols))
-
-
 def describe(model: ForwardLocalVol) -> dict[str, Any]:
     """The `parameters` of a result: the volatility at each knot."""
     s = jax.device_get(model.surfaces)
@@ -147,16 +142,20 @@ class CapletProblem:
     def _caplets(self) -> surfaces.Caplets:
         q, (index, real), convention = self.quotes, self._index, self.choices.convention
         (forward, strike, life), vols = (x[index] for x in self._terms), self._vols[index]
-        at_the_money = convention.vega(forward, forward, life, vols)
         # Prices count as they are quoted, as in the paper; volatilities count as volatilities.
-        level = (at_the_money * vols * real).sum(axis=(1, 2), keepdims=True) / real.sum(
-            axis=(1, 2), keepdims=True
-        )
-        by_vol = vega_weights(convention.vega(forward, strike, life, vols), at_the_money, vols)
-        weights = real * np.where(q.in_vol[index] & (not self.choices.published), by_vol, 1 / level)
+        typical = np.asarray(convention.vega(forward, forward, life, vols)) * vols * real
+        level = typical.sum(axis=(1, 2), keepdims=True) / real.sum(axis=(1, 2), keepdims=True)
+        by_vol = q.in_vol[index] & (not self.choices.published)
+        weights = real / np.where(by_vol, 1.0, level)
         first = index[:, :, 0]
         return surfaces.Caplets(
-            q.expiry[first[:, -1]], self.observed[first], self.forward[first], strike, vols, weights
+            q.expiry[first[:, -1]],
+            self.observed[first],
+            self.forward[first],
+            strike,
+            vols,
+            weights,
+            by_vol,
         )
 
     @functools.cached_property
@@ -187,7 +186,7 @@ class CapletProblem:
 def _time_values(model: ForwardLocalVol, *terms: Floats) -> Any:
     def one(expiry: Any, observed: Any, forward: Any, strike: Any) -> Any:
         caplet = surfaces.Caplets(
-            expiry, observed[None], forward[None], strike[None, None], None, None
+            expiry, observed[None], forward[None], strike[None, None], None, None, None
         )
         return surfaces.time_values(model.surfaces.at(model.nearest(expiry)), caplet)[0, 0]
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from lvjax.calibration import forward_surfaces as surfaces
 from lvjax.calibration import stripping
-from lvjax.calibration.caplets import describe, vega_weights
+from lvjax.calibration.caplets import describe
 from lvjax.calibration.problem import Controls, Market, Outcome, Solution
 from lvjax.market.curve import Curve
 from lvjax.market.rates import forward_rate
@@ -169,22 +169,13 @@ class CapProblem:
         return stripping.bootstrap(strip, self._matrix, vols)
 
     def _quoted_caplets(self, solution: Solution) -> surfaces.Caplets:
-        vols, convention, held = (
-            solution["caplet_vols"],
-            self.choices.convention,
-            self._matrix.owners()[1],
-        )
-        forwards, fixings = self._today.forwards[:, None], self.caps.fixings[:, None]
+        vols, held = solution["caplet_vols"][:, None], self._matrix.owners()[1][:, None]
+        forwards, fixings = self._today.forwards[:, None], self.caps.fixings
         strikes = np.broadcast_to(self._matrix.columns, vols.shape)
-        vega, at_the_money = (
-            convention.vega(forwards, strike, fixings, vols) for strike in (strikes, forwards)
-        )
         # If every long cap was set aside, the last forwards lean on the first cap's volatility.
-        weights = vega_weights(vega, at_the_money, vols) * np.where(
-            held.any(axis=1, keepdims=True), held, True
-        )
+        weights = np.where(held.any(axis=2, keepdims=True), held, 1.0)
         return surfaces.Caplets(
-            fixings[:, 0], 0 * fixings, forwards, strikes[:, None], vols[:, None], weights[:, None]
+            fixings, np.zeros_like(forwards), forwards, strikes, vols, weights, weights > 0
         )
 
     def _warnings(self, fitted_vols: Floats, caplet_values: Floats) -> Iterator[str]:
@@ -212,7 +203,9 @@ class CapProblem:
         vega, at_the_money = (
             (
                 matrix.members
-                * convention.vega(strip.forwards, strike, caps.fixings, caps.vols[:, None])
+                * np.asarray(
+                    convention.vega(strip.forwards, strike, caps.fixings, caps.vols[:, None])
+                )
             )
             @ strip.annuities
             for strike in (caps.strikes[:, None], strip.forwards)

@@ -32,6 +32,7 @@ class Caplets(NamedTuple):
     strikes: Any
     vols: Any
     weights: Any
+    by_vol: Any  # which errors count as relative errors of volatility, rather than as prices
 
 
 class Choices(NamedTuple):
@@ -75,8 +76,10 @@ def residuals(parameters: Array, data: tuple[Layout, Caplets]) -> Array:
     """One forward's weighted price errors, its roughness, and its excursions from the band."""
     layout, c = data
     lives = (c.expiries - c.observed)[:, None]
-    market = layout.convention.time_value(c.forwards[:, None], c.strikes, lives, c.vols)
-    errors = c.weights * (time_values(_with_values(layout.surfaces, parameters), c) - market)
+    terms = c.forwards[:, None], c.strikes, lives, c.vols
+    units = jnp.where(c.by_vol, layout.convention.floored_vega(*terms, 0.01) * c.vols, 1.0)
+    values = time_values(_with_values(layout.surfaces, parameters), c)
+    errors = c.weights * (values - layout.convention.time_value(*terms)) / units
     if layout.surfaces.form == "published":
         return jnp.ravel(errors)
     excess = jax.nn.relu(jnp.abs(parameters - layout.surfaces.values.mean()) - np.log(_BAND))

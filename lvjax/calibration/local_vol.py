@@ -15,6 +15,7 @@ from lvjax.engines.lognormal import lognormal_value
 from lvjax.market.arbitrage import find_arbitrage
 from lvjax.market.products import Option
 from lvjax.market.quotes import OptionMarket, black_vols
+from lvjax.market.rates import BLACK
 from lvjax.models.local_vol import FlatVol, LocalVol, SplineVol, ThesisVol, thesis_terms
 from lvjax.numerics.arrays import Floats, is_concrete
 from lvjax.numerics.grids import crowded_grid
@@ -39,6 +40,7 @@ class Slice(NamedTuple):
     strikes: Array
     normal: Array | None
     weights: Array
+    by_vega: Array  # whether errors are also divided by vega, into errors of volatility
     log_knots: Array
     typical_log_vol: Array
     penalty: Array  # a matrix on the log volatilities at the knots
@@ -70,14 +72,16 @@ def _advance_calls(model: LocalVol, stage: Stage) -> Array:
 
 
 def _outside_values(model: LocalVol, stage: Stage, calls: Array) -> tuple[Array, Array]:
-    """The model's and the market's undiscounted out-of-the-money prices."""
+    """The model's undiscounted out-of-the-money prices, and their weighted errors."""
     q = stage.quotes
     forward = jnp.exp(model.log_growth(q.expiry)) * model.spot
     sign = jnp.where(q.strikes >= forward, 1.0, -1.0)
     vols = black_vols(stage.vols, q.normal, forward, q.strikes, q.expiry)
     calls = cubic_at(stage.grid, calls, q.strikes[:, None])[:, 0] / model.curve.discount(q.expiry)
     market = lognormal_value(forward, q.strikes, vols * jnp.sqrt(q.expiry), sign)
-    return calls - jnp.maximum(forward - q.strikes, 0.0), market
+    values = calls - jnp.maximum(forward - q.strikes, 0.0)
+    vega = BLACK.floored_vega(forward, q.strikes, q.expiry, vols, 2e-3)
+    return values, q.weights * (values - market) / jnp.where(q.by_vega, vega, 1.0)
 
 
 def _one_spline(log_vols: Array, stage: Stage) -> LocalVol:
@@ -94,9 +98,9 @@ def spline_residuals(log_vols: Array, stage: Stage) -> Array:
     stops it at `_BAND` times the expiry's typical implied volatility, either way.
     """
     model, one = _one_spline(log_vols, stage), stage.quotes
-    values, market = _outside_values(model, stage, _advance_calls(model, stage))
+    errors = _outside_values(model, stage, _advance_calls(model, stage))[1]
     excess = jax.nn.relu(jnp.abs(log_vols - one.typical_log_vol) - np.log(_BAND))
-    return jnp.concatenate([one.weights * (values - market), one.penalty @ log_vols, 0.01 * excess])
+    return jnp.concatenate([errors, one.penalty @ log_vols, 0.01 * excess])
 
 
 def _through_expiries(
@@ -152,8 +156,7 @@ _THESIS_UNITS = np.array([10.0, 0.3, 0.01, 0.1, 1.0, 0.1])
 
 def thesis_residuals(coefficients: Array, data: tuple[Any, ...]) -> Array:
     """The weighted price errors of all the quotes."""
-    values, market = _thesis_values(coefficients, data)
-    errors: Array = data[2].weights * (values - market)
+    errors: Array = _thesis_values(coefficients, data)[1]
     return errors.ravel()
 
 
@@ -251,12 +254,7 @@ class SpotProblem:
     def _slices(self) -> Slice:
         o, expiries = self.options, self.options.expiries
         index, real = o.by_expiry()
-        weights = (o.scale / self.flat.spot)[index]
-        if self.weighting != "price":
-            # Dividing by vega makes the errors ones of volatility. The floor keeps a quote with
-            # next to no time value from outweighing the rest.
-            at_the_money = 0.4 * o.forward * np.sqrt(o.quotes.expiry)
-            weights = 1 / np.maximum(o.vega() / o.scale, 2e-3 * at_the_money)[index]
+        weights = (o.scale / self.flat.spot)[index] if self.weighting == "price" else 1.0
         if self.weighting == "spread":
             typical = np.nanmedian(np.where(o.used, o.vega(), np.nan))
             weights = (o.scale * o.spread_weights())[index] / typical
@@ -273,6 +271,7 @@ class SpotProblem:
             o.quotes.strike[index],
             normal if normal.any() else None,
             weights * real,
+            np.full(len(expiries), self.weighting == "vega"),
             np.array([np.pad(k, (0, size - len(k)), "edge") for k in knots]),
             np.log(np.median(o.vol[index], axis=1)),
             np.array([_roughness(k, size, self.smoothing) for k in knots]),

@@ -1,6 +1,7 @@
 """Fits the smiles of all expiries together, under penalties that keep them free of arbitrage."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from jax import Array
 from lvjax.calibration.problem import Controls, minimise
 from lvjax.errors import InputError
 from lvjax.market.quotes import OptionMarket
+from lvjax.market.rates import BLACK
 from lvjax.market.smile import Smiles, density_ratio
 from lvjax.numerics.arrays import Floats
 from lvjax.numerics.least_squares import Search, method_for
@@ -29,12 +31,33 @@ class SmileData(NamedTuple):
     expiries: Array
     moneyness: Array  # log(strike / forward), increasing along each row
     log_vols: Array
+    trust: Array  # from the bid-ask spreads
+    priced: Array  # which were quoted as prices
     weights: Array
-    widths: Array
     reach: Array  # of the penalties, in log moneyness
+    widths: Array
     free: Array  # which coefficients are fitted
     fixed: Array  # the values of the others
     firmness: Floats  # the weight of the penalty on arbitrage
+
+    def at(self, moneyness: Array, log_vols: Array) -> "SmileData":
+        """The data for other quotes. The weights and the reach follow them, as in a refit."""
+        weights, reach = _weigh(self.expiries, moneyness, log_vols, self.trust, self.priced)
+        return self._replace(moneyness=moneyness, log_vols=log_vols, weights=weights, reach=reach)
+
+
+@jax.jit
+def _weigh(
+    expiries: Array, k: Array, log_vols: Array, trust: Array, priced: Array
+) -> tuple[Array, Array]:
+    """The weights and the reach. An error counts in the unit of its quote: volatility, or price."""
+    vols = jnp.exp(log_vols)
+    vega = BLACK.vega(1.0, jnp.exp(k), expiries[:, None], vols)
+    share = vega / (vega.max(axis=1, keepdims=True) + 1e-100)
+    weights = trust * vols * jnp.where(priced, jnp.maximum(share, 0.02), 1.0)
+    nearest = jnp.take_along_axis(vols, jnp.abs(k).argmin(axis=1, keepdims=True), axis=1)[:, 0]
+    reach = jnp.maximum(12 * nearest * jnp.sqrt(expiries), 1.5 * jnp.abs(k).max(axis=1))
+    return weights / weights.max(axis=1, keepdims=True), reach
 
 
 def unpack(parameters: Array, data: SmileData) -> Smiles:
@@ -122,21 +145,13 @@ class SmileProblem:
 
     def data(self, orders: Floats) -> SmileData:
         """The input of `residuals`."""
-        k, log_vols, weights, widths = self._inputs()
+        *quoted, widths = self._inputs
         powers = np.arange(_terms(orders))
         free, fixed = powers <= orders[:, None], np.zeros((len(orders), len(powers)))
         for row, (level, *slopes) in enumerate(self.given or []):
             terms = np.r_[np.log(level), slopes]
             fixed[row, : len(terms)], free[row] = terms * widths[row] ** powers[: len(terms)], False
-        reach = np.maximum(12 * self.deviations(), 1.5 * np.abs(k).max(axis=1))
-        arrays: Any = self.options.expiries, k, log_vols, weights, widths, reach, free, fixed
-        return SmileData._make((*arrays, np.ones(())))
-
-    def deviations(self) -> Floats:
-        """vol * sqrt(expiry) of each expiry's quote nearest the money."""
-        k, log_vols, *_ = self._inputs()
-        nearest = log_vols[np.arange(len(k)), np.abs(k).argmin(axis=1)]
-        return np.asarray(np.exp(nearest) * np.sqrt(self.options.expiries))
+        return SmileData._make((self.options.expiries, *quoted, widths, free, fixed, np.ones(())))
 
     def prices(self, smiles: Smiles) -> Floats:
         """The smiles' price for each quote; its own where its whole expiry was set aside."""
@@ -145,22 +160,20 @@ class SmileProblem:
         vols = _vols(smiles, slices, np.log(q.strike / o.forward))
         return np.where(np.isin(q.expiry, o.expiries), o.price_at(vols), o.price)
 
+    @functools.cached_property
     def _inputs(self) -> tuple[Floats, ...]:
-        """Log moneyness, log volatility, weight and the polynomial's width, by expiry."""
+        """The fields of `SmileData` from `moneyness` to `widths`."""
         o = self.options
         index, real = o.by_expiry()
-        k, vols = np.log(o.quotes.strike / o.forward)[index], o.vol[index]
-        # An error counts in the unit of its quote: volatility, or price through the vega.
-        vega = o.vega()[index] / o.vega()[index].max(axis=1, keepdims=True).clip(1e-300)
-        weights = np.where(o.quotes.in_vol[index], 1.0, np.maximum(vega, 0.02))
-        weights = weights * o.spread_weights()[index] * vols * real
+        k, log_vols = np.log(o.quotes.strike / o.forward)[index], np.log(o.vol[index])
+        quoted = k, log_vols, o.spread_weights()[index] * real, ~o.quotes.in_vol[index]
         widths = np.maximum(np.abs(np.expm1(k)).max(axis=1), 1e-3)
-        return k, np.log(vols), weights / weights.max(axis=1, keepdims=True), widths
+        return *quoted, *jax.device_get(_weigh(o.expiries, *quoted)), widths
 
     def _regressions(self) -> list[Floats]:
         fits = []
-        for expiry, k, logs, weights, width in zip(
-            self.options.expiries, *self._inputs(), strict=True
+        for expiry, k, logs, _, _, weights, _, width in zip(
+            self.options.expiries, *self._inputs, strict=True
         ):
             z, logs, weights = (x[weights > 0] for x in (np.expm1(k) / width, logs, weights))
             most, order = len(np.unique(z)) - 1, self.order

@@ -113,6 +113,23 @@ def model_time_values(model: Hjm, screen: Screen) -> Array:
     return _summed(screen, parts)
 
 
+@jax.jit
+def _weights(curve: Curve, screen: Screen, vols: Array, used: Array) -> Array:
+    """One over vega, so that errors are root-mean-square, as a share of the mean volatility.
+
+    Vega is floored at a tenth of its value at the money, or the far wings would decide the fit.
+    """
+    typical = vols.mean(where=used)
+    vols, own, at_the_money = jnp.where(used, vols, typical), [], []
+    for block in screen.blocks:
+        _, _, annuity, rate, strikes = _swaps(curve, screen, block)
+        terms = block.expiries[:, None], vols[block.owners]
+        own.append(annuity * screen.convention.vega(rate, strikes, *terms))
+        at_the_money.append(annuity * screen.convention.vega(rate, rate, *terms))
+    vega = jnp.maximum(_summed(screen, own), 0.1 * _summed(screen, at_the_money))
+    return used / (vega * typical * jnp.sqrt(used.sum()))
+
+
 def _fitted_names(model: Hjm) -> list[str]:
     return [name for name in model.parameter_names if name in RANGES]
 
@@ -185,7 +202,8 @@ class TermStructureProblem:
     def _data(self, market: Market) -> tuple[Any, ...]:
         # The fit uses the fast method, whatever the job asks for when it prices.
         template = self.template.replace(curve=market.curve, method="auto")
-        return template, self.screen, market.vols, self._weights, self._start, self.smoothing
+        weights = _weights(market.curve, self.screen, market.vols, ~np.isnan(self.vols))
+        return template, self.screen, market.vols, weights, self._start, self.smoothing
 
     @functools.cached_property
     def _start(self) -> Floats:
@@ -194,29 +212,6 @@ class TermStructureProblem:
             for name in _fitted_names(self.template)
         ]).clip(1e-4, 1 - 1e-4)  # fmt: skip
         return np.asarray(np.log(shares / (1 - shares)))
-
-    @functools.cached_property
-    def _weights(self) -> Floats:
-        """One over vega, so that errors are root-mean-square, as a share of the typical volatility.
-
-        Vega is floored at a tenth of its value at the money, or the far wings would decide the fit.
-        """
-        used, curve = ~np.isnan(self.vols), self.template.curve
-        vols, screen = np.where(used, self.vols, np.nanmedian(self.vols)), self.screen
-        centred = screen._replace(
-            strikes=0 * screen.strikes, relative=np.ones_like(screen.relative)
-        )
-        with jax.ensure_compile_time_eval():
-            vega, at_the_money = (
-                np.asarray(
-                    market_values(curve, s, 1.001 * vols)[0] - market_values(curve, s, vols)[0]
-                )
-                / (1e-3 * vols)
-                for s in (screen, centred)
-            )
-        return np.asarray(
-            used / (np.maximum(vega, 0.1 * at_the_money) * np.median(vols) * used.sum() ** 0.5)
-        )
 
 
 @dataclasses.dataclass(frozen=True)

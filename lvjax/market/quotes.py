@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from lvjax.errors import InputError
 from lvjax.market.black import bachelier_price, black_implied_vol, black_price
+from lvjax.market.rates import BLACK
 from lvjax.numerics.arrays import Floats, Real
 
 Flags = NDArray[np.bool_]
@@ -90,10 +91,8 @@ class OptionMarket:
 
     def vega(self) -> Floats:
         """d price / d vol of each quote; NaN where it is not used."""
-        deviation = self.vol * np.sqrt(self.quotes.expiry)
-        d1 = np.log(self.forward / self.quotes.strike) / deviation + deviation / 2
-        root = np.sqrt(self.quotes.expiry / (2 * np.pi))
-        return np.asarray(self.scale * self.forward * np.exp(-(d1**2) / 2) * root)
+        terms = self.forward, self.quotes.strike, self.quotes.expiry, self.vol
+        return self.scale * np.asarray(BLACK.vega(*terms))
 
     def by_expiry(self) -> tuple[NDArray[np.int_], Flags]:
         """The used quotes' indices, one padded row an expiry in strike order, and which are real."""

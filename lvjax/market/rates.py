@@ -1,5 +1,6 @@
 """Options on interest rates: the conventions that they are quoted in, and reference formulas."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,7 +13,7 @@ from lvjax.market.black import (
     black_price,
 )
 from lvjax.market.curve import Curve
-from lvjax.numerics.arrays import Floats, Real, decay_integral, pytree, static
+from lvjax.numerics.arrays import Floats, Real, decay_integral, normal_pdf, pytree, static
 
 
 @pytree
@@ -42,13 +43,30 @@ class Convention:
             return np.where(possible, bachelier_implied_vol(*given, sign), np.nan)
         return np.where(possible, black_implied_vol(*given, sign, self.shift), np.nan)
 
-    def vega(self, forward: Floats, strike: Floats, expiry: Floats, vol: Floats) -> Floats:
-        """d price / d vol, on the host."""
-        deviation, level = vol * np.sqrt(expiry), 1.0 if self.normal else forward + self.shift
+    @jax.jit
+    def vega(self, forward: Real, strike: Real, expiry: Real, vol: Real) -> Array:
+        """d price / d vol."""
+        forward, strike, expiry, vol = jnp.broadcast_arrays(forward, strike, expiry, vol)
+        deviation, level = vol * jnp.sqrt(expiry), 1.0 if self.normal else forward + self.shift
         distance = (forward - strike) / deviation
         if not self.normal:
-            distance = np.log(level / (strike + self.shift)) / deviation + deviation / 2
-        return np.asarray(level * np.sqrt(expiry / (2 * np.pi)) * np.exp(-(distance**2) / 2))
+            distance = jnp.log(level / (strike + self.shift)) / deviation + deviation / 2
+        return level * jnp.sqrt(expiry) * normal_pdf(distance)
+
+    @jax.jit
+    def floored_vega(
+        self, forward: Real, strike: Real, expiry: Real, vol: Real, least: float
+    ) -> Array:
+        """Vega, but at least this share of its value at the money.
+
+        A price error over it is one of volatility, yet a quote with next to no time value cannot
+        outweigh the rest.
+        """
+        own, at_the_money = (self.vega(forward, k, expiry, vol) for k in (strike, forward))
+        return jnp.maximum(own, least * at_the_money)
+
+
+BLACK = Convention(normal=False)
 
 
 def forward_rate(curve: Curve, start: Real, accrual: Real) -> Array:

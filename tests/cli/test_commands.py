@@ -46,7 +46,7 @@ def test_from_example_to_saved_model_to_prices(run, tmp_path):
     page = (tmp_path / "fit" / "report.html").read_text()
     assert "butterfly" in page
     assert "://" not in page
-    (tmp_path / "t.csv").write_text("id,type,expiry,strike,quantity\na,call,1,100,-2\n")
+    (tmp_path / "t.csv").write_text("id,type,expiry,strike,quantity\na,put,1,100,-2\n")
     status, out, _ = run("price", "fit/model.json", "t.csv", "--json")
     assert json.loads(out)["trades"][0]["price"] == pytest.approx(
         -2 * result["quotes"][22]["market"], abs=2e-3

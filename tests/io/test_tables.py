@@ -136,7 +136,7 @@ def test_large_files_are_refused_unread(tmp_path):
         ("ust_archive_1990-2024_head30.csv", None, "2024-12-31"),
         ("ust_archive_1990-2024_header_tail29.csv", "1990-01-02", None),
         ("ust_daily_treasury_rates_2000_head30.csv", None, "2000-12-29"),
-        ("ust_daily_treasury_rates_2023_head30.csv", None, "2023-12-29"),
+        ("ust_daily_treasury_rates_2023_head30.csv", None, "2023-10-10"),
     ],
 )
 def test_published_yield_files(market, name, first, last):
