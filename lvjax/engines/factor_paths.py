@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lvjax.numerics.arrays import decay_integral, safe_sqrt
+from lvjax.numerics.arrays import as_type, decay_integral, safe_sqrt
 
 
 class SquareRoot(NamedTuple):
@@ -65,11 +65,11 @@ class FactorBasket(NamedTuple):
         )
         return level, safe_sqrt(jnp.sum(exposure**2, axis=0)) / level
 
-    def run(self, shocks: Array) -> Any:
-        step = jax.checkpoint(
-            lambda state, now: (self.advance(state, *now), None), prevent_cse=False
-        )
-        return lax.scan(step, self.begin(shocks.shape[-1]), (jnp.arange(len(shocks)), shocks))[0]
+    def run(self, shocks: Array) -> tuple[Array, Array]:
+        own = as_type(self, shocks.dtype)
+        step = jax.checkpoint(lambda state, now: (own.advance(state, *now), None), prevent_cse=False)
+        state = lax.scan(step, own.begin(shocks.shape[-1]), (jnp.arange(len(shocks)), shocks))[0]
+        return self.read(as_type(state, float), len(shocks))
 
     def _deviations(self, v: Array, step: Array | int) -> Array:
         if (p := self.variance) is not None:  # the expected variance half way through the step

@@ -4,19 +4,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lvjax.numerics.arrays import normal_cdf
+from lvjax.numerics.arrays import normal_cdf, normal_pdf
 
 NO_DEVIATION = 1e-30
 
 
 def lognormal_value(forward: Array, strike: Array, deviation: Array, sign: Array) -> Array:
     """sign * (F N(sign d1) - K N(sign d2)), d = log(F / K) / s +- s / 2, for a deviation s."""
+    return lognormal_slopes(forward, strike, deviation, sign)[0]
+
+
+def lognormal_slopes(
+    forward: Array, strike: Array, deviation: Array, sign: Array
+) -> tuple[Array, Array, Array, Array]:
+    """`lognormal_value`, and its derivatives in the forward, the strike and the deviation."""
     random = (deviation > NO_DEVIATION) & (strike > 0) & (forward > 0)
     s = jnp.where(random, deviation, 1.0)
     logs = jnp.log(jnp.where(forward > 0, forward, 1.0)) - jnp.log(jnp.where(strike > 0, strike, 1))
-    d1 = logs / s + 0.5 * s
-    value = sign * (forward * normal_cdf(sign * d1) - strike * normal_cdf(sign * (d1 - s)))
-    return jnp.where(random, value, jnp.maximum(sign * (forward - strike), 0.0))
+    d1, certain = logs / s + 0.5 * s, 0.5 + 0.5 * jnp.sign(sign * (forward - strike))
+    asset, cash = (sign * jnp.where(random, normal_cdf(sign * d), certain) for d in (d1, d1 - s))
+    by_deviation = jnp.where(random, forward * normal_pdf(d1), 0.0)
+    return forward * asset - strike * cash, asset, -cash, by_deviation
 
 
 def bridge_survival(start: Array, end: Array, width: Array, variance: Array) -> Array:

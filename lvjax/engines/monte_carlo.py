@@ -6,6 +6,7 @@ where those of the raw payoff would give a gamma of zero and a biased barrier de
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -13,8 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lvjax.engines.lognormal import bridge_survival, lognormal_value, surviving_value
-from lvjax.numerics.arrays import normal_cdf, safe_sqrt
+from lvjax.engines.lognormal import bridge_survival, lognormal_slopes, lognormal_value, surviving_value
+from lvjax.numerics.arrays import as_type, normal_cdf, safe_sqrt
 from lvjax.numerics.draws import Draws
 from lvjax.numerics.sharding import map_over_devices
 
@@ -28,8 +29,8 @@ class Paths(Protocol):
     def advance(self, state: Any, step: Array, shocks: Array) -> Any:
         """The state after one more step."""
 
-    def run(self, shocks: Array) -> Any:
-        """The state after a step for each row of `shocks`."""
+    def run(self, shocks: Array) -> tuple[Array, Array]:
+        """`read` in float64, after a step for each row of `shocks` in their own precision."""
 
     def read(self, state: Any, step: Array | int) -> tuple[Array, Array]:
         """The level, and the deviation of its logarithm over the coming `step`."""
@@ -46,7 +47,7 @@ class Barriers(NamedTuple):
 
 
 def expectation(payoff: Callable[[Array], Array], options: int, draws: Draws) -> Array:
-    """Each replicate's mean of payoff(shocks), which is shaped (options, paths).
+    """Each replicate's mean payoff. payoff(shocks) gives a chunk's sums, in the result's shape.
 
     Only one chunk of paths exists at a time, in reverse mode too. Returns (replicates, options).
     """
@@ -55,8 +56,7 @@ def expectation(payoff: Callable[[Array], Array], options: int, draws: Draws) ->
         share = dataclasses.replace(draws, replicates=replicates)
 
         def add_chunk(total: Array, chunk: Array) -> tuple[Array, None]:
-            values = payoff(share.shocks(chunk))
-            return total + values.reshape(options, -1, draws.points).sum(axis=2).T, None
+            return total + payoff(share.shocks(chunk)), None
 
         body, zeros = (
             jax.checkpoint(add_chunk, prevent_cse=False),
@@ -83,20 +83,14 @@ def option_values(
     and sums are in float64.
     """
     exact: Paths = jax.tree.map(jnp.asarray, paths)
-    simulated: Paths = jax.tree.map(lambda x: x.astype(draws.sampling.precision), exact)
     forward, deviation = outlook(exact, draws.steps + 1)
-    hedge = _hedge_ratio(forward, deviation, strike, sign)[:, None]
-    k, cp = strike[:, None], sign[:, None]
+    hedge = _hedge_ratio(forward, deviation, strike, sign)
 
-    def finish(state: Any) -> tuple[Array, Array, Array, Array]:
-        level, spread = exact.read(jax.tree.map(lambda x: x.astype(float), state), draws.steps)
-        value = lognormal_value(level[None], k, spread[None], cp)
-        # A static hedge has mean zero. It cuts the noise, and makes put-call parity exact.
-        return level[None], spread[None], value, hedge * (level - forward)[None]
-
+    # A static hedge has mean zero. It cuts the noise, and makes put-call parity exact.
     def plain(shocks: Array) -> Array:
-        _, _, value, gain = finish(simulated.run(shocks))
-        return value - gain
+        level, spread = (x.reshape(-1, draws.points) for x in exact.run(shocks))
+        gain = (level - forward).sum(axis=1, keepdims=True) * hedge[None]
+        return _summed_values(level, spread, strike, sign) - gain
 
     if barriers is None:
         return expectation(plain, len(strike), draws)
@@ -107,17 +101,38 @@ def option_values(
     share *= _inside(barriers, jnp.log(forward))
 
     def with_barriers(shocks: Array) -> Array:
-        state, alive, rebates = _monitored(simulated, shocks, barriers, forward)
-        level, spread, value, gain = finish(state)
+        state, alive, rebates = _monitored(as_type(exact, shocks.dtype), shocks, barriers, forward)
+        level, spread = (x[None] for x in exact.read(as_type(state, float), draws.steps))
+        k, cp = strike[:, None], sign[:, None]
+        value, gain = lognormal_value(level, k, spread, cp), hedge[:, None] * (level - forward)
         kept, survival = surviving_value(
             jnp.log(level), spread, k, cp, *(b[:, None] for b in bounds)
         )
         kept = alive * kept - share[:, None] * gain
         rebates += alive * (1 - survival) * barriers.hit_rebate[-1][:, None]
         rebates += alive * survival * barriers.miss_rebate[:, None]
-        return jnp.where(barriers.knock_in[:, None], value - gain - kept, kept) + rebates
+        values = jnp.where(barriers.knock_in[:, None], value - gain - kept, kept) + rebates
+        return values.reshape(len(strike), -1, draws.points).sum(axis=2).T
 
     return expectation(with_barriers, len(strike), draws)
+
+
+@jax.custom_jvp
+def _summed_values(level: Array, spread: Array, strike: Array, sign: Array) -> Array:
+    """The last step's values summed over the points, from (replicates, points) and (options,)."""
+    terms = level[:, None], strike[None, :, None], spread[:, None], sign[None, :, None]
+    return lognormal_value(*terms).sum(axis=2)
+
+
+@_summed_values.defjvp
+def _summed_tangent(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    # As matrix products, many tangents share one evaluation of the normal distribution.
+    level, spread, strike, sign = primals
+    terms = level[:, None], strike[None, :, None], spread[:, None], sign[None, :, None]
+    value, by_level, by_strike, by_spread = lognormal_slopes(*terms)
+    over_points = functools.partial(jnp.einsum, "rop,rp->ro")
+    change = over_points(by_level, tangents[0]) + over_points(by_spread, tangents[1])
+    return value.sum(axis=2), change + by_strike.sum(axis=2) * tangents[2][None]
 
 
 def _monitored(

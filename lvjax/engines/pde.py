@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from lvjax.numerics.arrays import Real
-from lvjax.numerics.tridiagonal import Bands, solver
+from lvjax.numerics.tridiagonal import Bands, extrapolated_solves, solver
 
 _GAMMA = 2 - 2**0.5  # TR-BDF2's first stage; with this share both stages have one matrix
 
@@ -109,10 +109,10 @@ def march(
     def segment(state: tuple[Array, Any], now: tuple[Any, ...]) -> tuple[Any, Any]:
         data, share, halves, ends = now
         below, diagonal, above = operator(data)
-        solve = solver(Bands(-share * below, 1 - share * diagonal, -share * above))
-
-        def crank_nicolson(v: Array, half: Array) -> tuple[Array, None]:
-            return (2 - half) * solve(v) - (1 - half) * v, None
+        matrix = Bands(-share * below, 1 - share * diagonal, -share * above)
+        if not scheme.stiff:  # Crank-Nicolson is an implicit half step, and as far again
+            return (extrapolated_solves(matrix, state[0], 1 - halves), None), None
+        solve = solver(matrix)
 
         def tr_bdf2(state: tuple[Array, Any], edge: Array | None) -> tuple[Any, Any]:
             v, push = state
@@ -132,8 +132,6 @@ def march(
                 push = (v - free) * (_GAMMA / 2)
             return (v, push), None if observe is None else observe(v)
 
-        if not scheme.stiff:
-            return (lax.scan(crank_nicolson, state[0], halves)[0], None), None
         return lax.scan(tr_bdf2, state, ends, length=scheme.steps)
 
     start = values, None if floor is None else jnp.zeros_like(values)

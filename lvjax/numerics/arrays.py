@@ -50,6 +50,12 @@ def moving_leaves(
     return rebuild, [leaves[i] for i in places], [tangents[i] for i in places]
 
 
+def as_type(tree: T, dtype: Any) -> T:
+    """`tree` with every array in this precision."""
+    cast: T = jax.tree.map(lambda x: x.astype(dtype), tree)
+    return cast
+
+
 def padded_size(count: int, least: int = 1) -> int:
     """The power of two that holds `count`, so that similar sizes share compiled code."""
     return max(least, 1 << max(count - 1, 0).bit_length())

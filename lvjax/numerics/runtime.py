@@ -5,7 +5,7 @@ import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
@@ -55,14 +55,18 @@ def free_device_bytes() -> int:
 
 @functools.cache
 def _cpu_options() -> dict[str, Any]:
-    # XLA stops at 256-bit vectors unless told otherwise. The option is not a stable interface,
-    # so it is tried once and dropped if this XLA refuses it.
-    options = {"xla_cpu_prefer_vector_width": 512}
-    try:
-        jax.jit(jnp.negative, compiler_options=options).lower(0.0).compile()
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+    """XLA's options are no stable interface, so each is tried once and dropped if it is refused."""
+    wanted = {
+        "xla_cpu_prefer_vector_width": 512,  # it would stop at 256 bits
+        # Its library routine for sums is many times slower than its own loops on a short first axis.
+        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    }
+    accepted = {}
+    for name, value in wanted.items():
+        with suppress(jax.errors.JaxRuntimeError):
+            jax.jit(jnp.negative, compiler_options={name: value}).lower(0.0).compile()
+            accepted[name] = value
+    return accepted
 
 
 def tracing() -> bool:

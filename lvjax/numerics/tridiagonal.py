@@ -4,11 +4,15 @@ Rows are on the first axis and the batch on the last, so that a CPU sweeps whole
 no pivoting on either platform: keep the matrices diagonally dominant.
 """
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from lvjax.numerics.arrays import moving_leaves
 
 
 class Bands(NamedTuple):
@@ -47,6 +51,43 @@ def solver(bands: Bands) -> Callable[[Array], Array]:
     return lambda b: lax.custom_linear_solve(bands.times, b, *ways)
 
 
+@jax.custom_jvp
+def extrapolated_solves(bands: Bands, x: Array, beyond: Array) -> Array:
+    """For each entry c of `beyond` in turn, solve for y and replace x with y + c (y - x).
+
+    Undifferentiated on a CPU, all of that happens inside the two sweeps, which halves the
+    traffic to memory.
+    """
+    return lax.platform_dependent(bands, x, beyond, cpu=_fused_solves, default=_plain_solves)
+
+
+@functools.partial(extrapolated_solves.defjvp, symbolic_zeros=True)
+def _solves_tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+    rebuild, moving, changes = moving_leaves(primals, tangents)
+    return jax.jvp(lambda leaves: _plain_solves(*rebuild(leaves)), (moving,), (changes,))
+
+
+def _plain_solves(bands: Bands, x: Array, beyond: Array) -> Array:
+    solve = solver(bands)
+    return lax.scan(lambda x, c: ((1 + c) * solve(x) - c * x, None), x, beyond)[0]
+
+
+def _fused_solves(bands: Bands, x: Array, beyond: Array) -> Array:
+    pivots = _inverse_pivots(bands)
+    below, above = bands.below * pivots, bands.above * pivots
+
+    def solve(state: tuple[Array, Array], c: Array) -> tuple[tuple[Array, Array], None]:
+        x, scratch = state
+        y = _sweep(scratch, lambda i, _, done: _row(x, i) * _row(pivots, i) - _row(below, i) * done)
+
+        def back(i: Array, _: Array, done: Array) -> Array:
+            return _row(y, i) - _row(above, i) * done
+
+        return (_sweep(x, back, True, lambda old, new: (1 + c) * new - c * old), y), None
+
+    return lax.scan(solve, (x, jnp.zeros_like(x)), beyond)[0][0]
+
+
 def _down(x: Array) -> Array:
     return lax.pad(x, jnp.zeros((), x.dtype), [(1, -1, 0), (0, 0, 0)])
 
@@ -59,13 +100,20 @@ def _row(x: Array, i: Array) -> Array:
     return jnp.asarray(lax.dynamic_index_in_dim(x, i, allow_negative_indices=False))
 
 
-def _sweep(x: Array, update: Callable[[Array, Array, Array], Array], upward: bool) -> Array:
-    """Overwrite each row in turn with update(index, row, the row just written)."""
+def _sweep(
+    x: Array,
+    update: Callable[[Array, Array, Array], Array],
+    upward: bool = False,
+    stored: Callable[[Array, Array], Array] = lambda _, new: new,
+) -> Array:
+    """Work out update(index, row, the last update) for each row in turn, and overwrite the row."""
 
     def step(count: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         (x, done), i = state, len(state[0]) - 1 - count if upward else count
-        row = update(i, _row(x, i), done)
-        return lax.dynamic_update_index_in_dim(x, row, i, 0, allow_negative_indices=False), row
+        old = _row(x, i)
+        new = update(i, old, done)
+        x = lax.dynamic_update_index_in_dim(x, stored(old, new), i, 0, allow_negative_indices=False)
+        return x, new
 
     swept: Array = lax.fori_loop(0, len(x), step, (x, jnp.zeros_like(x[:1])))[0]
     return swept
@@ -73,11 +121,11 @@ def _sweep(x: Array, update: Callable[[Array, Array, Array], Array], upward: boo
 
 def _inverse_pivots(bands: Bands) -> Array:
     coupling = bands.below * _down(bands.above)
-    return _sweep(bands.diagonal, lambda i, row, done: 1 / (row - _row(coupling, i) * done), False)
+    return _sweep(bands.diagonal, lambda i, row, done: 1 / (row - _row(coupling, i) * done))
 
 
 def _substitute(pivots: Array, below: Array, above: Array, b: Array) -> Array:
-    y = _sweep(b * pivots, lambda i, row, done: row - _row(below, i) * done, False)
+    y = _sweep(b, lambda i, row, done: row * _row(pivots, i) - _row(below, i) * done)
     return _sweep(y, lambda i, row, done: row - _row(above, i) * done, True)
 
 

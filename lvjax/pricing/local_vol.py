@@ -23,7 +23,7 @@ def plan(model: LocalVol, products: Sequence[Product]) -> Iterator[Batch]:
     spot = known(model.spot + model.level_shift)
     plain = [_come_in(product, spot) for product in products]
     # A CPU wants a batch for each core that stays in its cache; a GPU wants as many as there are.
-    most = 4096 if platform() != "cpu" else 128 if len(plain) >= 256 else 32
+    most = 4096 if platform() != "cpu" else 64 if len(plain) >= 128 else 32
     for rows, part in groups(plain, lambda _: None, most):
         yield Batch(rows, stack(part), values, EXACT)
 
