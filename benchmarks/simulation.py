@@ -11,7 +11,9 @@ from scipy import optimize, special
 import lvjax
 from benchmarks.common import EXAMPLES, jax, judge, once, race, show
 from lvjax.calibration import bond_local_vol as calibration
+from lvjax.calibration.problem import Controls, minimise
 from lvjax.engines.monte_carlo import option_values
+from lvjax.numerics.least_squares import method_for
 from lvjax.numerics.runtime import kernel
 
 # LLVM stops at 256-bit vectors by default; lvjax lifts that limit, so Numba gets the same.
@@ -176,36 +178,38 @@ def kernel_race(fit):
 
 
 def fit_race(fit):
-    data, _, blocks = fit_data(fit)
-    expiries, weights, targets = (
-        [one_expiry(data, j) for j in (0, 1)],
-        *map(np.asarray, (data.weights, data.targets)),
-    )
+    data, shocks, blocks = fit_data(fit)
+    expiries = [one_expiry(data, j) for j in (0, 1)]
+    weights, targets, calls = np.asarray(data.weights), np.asarray(data.targets), []
 
-    def residuals(x):
+    def plain_numpy(terms, _):
+        return hedged(numpy_sums(*terms, shocks, looked_up), shocks.shape[1], *terms)
+
+    def residuals(x, pricer=blocked_numpy):
+        calls.append(x)
         prices = [
-            blocked_numpy(
-                (b._replace(loadings=b.loadings * np.exp(x[:15] + x[15 + j])), k, cp), blocks
-            )
+            pricer((b._replace(loadings=b.loadings * np.exp(x[:15] + x[15 + j])), k, cp), blocks)
             for j, (b, k, cp) in enumerate(expiries)
         ]
         pull = float(data.smoothing) * (x[:15] - x[:15].mean()) / 15**0.5
         return np.r_[(weights * (prices - targets)).ravel(), pull, x[15:].mean()]
 
-    times, _ = race(3, fit=lambda: lvjax.calibrate(EXAMPLES / "jgb" / "job.toml").objective)
-    slow, found = once(
-        lambda: (
-            optimize.least_squares(residuals, np.zeros(17), method="lm", x_scale=1.0, ftol=1e-6).x
-        )
+    controls, start = Controls(method_for("levenberg-marquardt"), {}), np.zeros(17)
+    times, _ = race(
+        5,
+        whole=lambda: lvjax.calibrate(EXAMPLES / "jgb" / "job.toml").objective,
+        alphas=lambda: minimise(calibration.alpha_residuals, start, data, controls, "", 1e-6).best,
     )
-    show("the whole JGB fit, with smiles and the check on fresh paths", f"{times['fit']:.2f} s")
-    show(
-        "largest gap between the two fits' log alphas",
-        f"{np.abs(found - fit._solution['alphas']).max():.1e}",
+    tuned, found = once(
+        lambda: optimize.least_squares(residuals, start, method="lm", x_scale=1.0, ftol=1e-6).x
     )
-    judge(
-        "against the faster NumPy with SciPy's differences, alphas only", slow / times["fit"], 100
-    )
+    plain = len(calls) * once(lambda: residuals(start, plain_numpy))[0]
+    gap = np.abs(found - fit._solution["alphas"]).max()
+    show("the whole JGB fit: file, smiles, draws, alphas, fresh paths", f"{times['whole']:.2f} s")
+    show("largest gap between its log alphas and SciPy's", f"{gap:.1e}")
+    judge("the whole fit against SciPy on plain NumPy, from one call", plain / times["whole"], 100)
+    judge("the whole fit against SciPy on tuned NumPy, alphas only", tuned / times["whole"], 100)
+    judge("the alphas alone against the same", tuned / times["alphas"], 100)
 
 
 def main():

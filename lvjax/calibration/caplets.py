@@ -89,7 +89,7 @@ class CapletProblem:
         } | ({} if np.isnan(q.bid).all() else {"bid": q.bid, "ask": q.ask})
         return Outcome(
             solution, bool(converged.all()), int(iterations.max()), describe(model), columns,
-            warnings=tuple(self._warnings()),
+            warnings=(*self._warnings(), *surfaces.cautions(self._layout, self._caplets)),
         )  # fmt: skip
 
     @property

@@ -88,17 +88,15 @@ def residuals(parameters: Array, data: tuple[Layout, Caplets]) -> Array:
 
 @kernel("method")
 def _fit(layout: Layout, caplets: Caplets, starts: Any, method: Method, limit: int) -> Any:
+    # The published layout has more knots than quotes, and never stops gaining a little.
+    least_gain = 0.05 if layout.surfaces.form == "published" else 0.0
+
     def one(start: Array, data: tuple[Layout, Caplets]) -> Any:
-        search = advance(residuals, data, begin(start, method), method, limit, _resolution(data[0]))
+        search = advance(residuals, data, begin(start, method), method, limit, 3e-7, least_gain)
         surface = _with_values(data[0].surfaces, search.best)
         return search.best, search.converged, search.iterations, time_values(surface, data[1])
 
     return map_over_devices(lambda work: jax.vmap(one)(*work), (starts, (layout, caplets)))
-
-
-def _resolution(layout: Layout) -> float:
-    # The published layout has more knots than quotes, and never stops gaining a little.
-    return 3e-3 if layout.surfaces.form == "published" else 3e-7
 
 
 def fit(layout: Layout, caplets: Caplets, controls: Controls) -> tuple[Floats, Any, Any, Floats]:
@@ -111,6 +109,17 @@ def fit(layout: Layout, caplets: Caplets, controls: Controls) -> tuple[Floats, A
         _fit(layout, caplets, start, method, controls.method.iterations)
     )
     return found
+
+
+def cautions(layout: Layout, caplets: Caplets) -> list[str]:
+    """A warning if the quotes cannot fix the surfaces."""
+    knots, quotes = layout.surfaces.values[0].size, (caplets.weights > 0).sum(axis=(1, 2)).min()
+    if layout.surfaces.form != "published" or knots <= quotes:
+        return []
+    return [
+        f"The published variant fits {knots} knots to {quotes} quotes with no penalty, so many "
+        "surfaces fit as well. Do not rely on its quote_vega, or on prices away from the quotes."
+    ]
 
 
 def surfaces_at(layout: Layout, parameters: Array, caplets: Caplets | None) -> Surface:

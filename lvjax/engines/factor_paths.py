@@ -67,7 +67,9 @@ class FactorBasket(NamedTuple):
 
     def run(self, shocks: Array) -> tuple[Array, Array]:
         own = as_type(self, shocks.dtype)
-        step = jax.checkpoint(lambda state, now: (own.advance(state, *now), None), prevent_cse=False)
+        step = jax.checkpoint(
+            lambda state, now: (own.advance(state, *now), None), prevent_cse=False
+        )
         state = lax.scan(step, own.begin(shocks.shape[-1]), (jnp.arange(len(shocks)), shocks))[0]
         return self.read(as_type(state, float), len(shocks))
 

@@ -28,9 +28,10 @@ def basket_call(covariance: Array, values: Array, strike: Array, rest: int) -> t
         )
         left -= jnp.outer(columns[-1], columns[-1])
     sides = jnp.stack([columns[0], *columns[1:], *(-column for column in columns[1:])])
-    scaled = values[None] * jnp.exp(3**0.5 * sides) / ((2 + jnp.cosh(3**0.5 * sides)) / 3)
-    middles = values[None] / ((2 + jnp.cosh(3**0.5 * sides[1 : rest + 1])) / 3)
-    calls = _along(main, jnp.concatenate([scaled, middles]), jnp.where(random, strike, 1.0))
+    growth = jnp.exp(3**0.5 * sides)
+    middles = values[None] * 6 / (4 + growth + 1 / growth)  # so that the rule keeps each mean
+    scenarios = jnp.concatenate([middles * growth, middles[1 : rest + 1]])
+    calls = _along(main, scenarios, jnp.where(random, strike, 1.0))
     up, down, middle = calls[1:].reshape(3, rest)
     corrections = (up + down + 4 * middle) / 6 - calls[0]
     value = jnp.where(random, calls[0] + corrections.sum(), jnp.maximum(values.sum() - strike, 0.0))

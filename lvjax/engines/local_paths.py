@@ -83,7 +83,9 @@ def _walk(loadings: Array, start: Array, table: Polynomial, shocks: Array) -> Ar
     return logs
 
 
-def _with_loading_rule(function: Callable[..., Any], rule: Callable[..., Any]) -> Callable[..., Any]:
+def _with_loading_rule(
+    function: Callable[..., Any], rule: Callable[..., Any]
+) -> Callable[..., Any]:
     """`function`, whose derivative is rule(change, loadings, ...) when only the loadings move.
 
     Each asset depends on its own loading and no other. The rules use that to get the derivative
@@ -134,7 +136,9 @@ def _walk_with_bend(loadings: Array, *rest: Any) -> Any:
 
 
 def _plain_totals(loadings: Array, rest: Basket, shocks: Array) -> tuple[Array, Array]:
-    return rest._summed(rest._replace(loadings=loadings)._last_parts(shocks), jnp.ones(len(loadings)))
+    return rest._summed(
+        rest._replace(loadings=loadings)._last_parts(shocks), jnp.ones(len(loadings))
+    )
 
 
 def _totals_rule(change: Array, loadings: Array, rest: Basket, shocks: Array) -> Any:

@@ -14,7 +14,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lvjax.engines.lognormal import bridge_survival, lognormal_slopes, lognormal_value, surviving_value
+from lvjax.engines.lognormal import (
+    bridge_survival,
+    lognormal_slopes,
+    lognormal_value,
+    surviving_value,
+)
 from lvjax.numerics.arrays import as_type, normal_cdf, safe_sqrt
 from lvjax.numerics.draws import Draws
 from lvjax.numerics.sharding import map_over_devices

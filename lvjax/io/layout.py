@@ -82,7 +82,8 @@ def is_number(cell: Any) -> bool:
 def _score(row: list[Any], known: Collection[str], wide: bool) -> float:
     """How much a row looks like the header: its known names, or else a matrix's labels."""
     filled = [cell for cell in map(cells.tidy, row[:500]) if cell is not None]
-    names = len({column_name(cell, known) for cell in filled} - {None})
+    worded = (cell for cell in filled if any(map(str.isalpha, str(cell))))
+    names = len({column_name(cell, known) for cell in worded} - {None})
     corner = cells.tidy(row[0]) if row else None
     if wide and names < 2 and len(filled) > 1 and not (is_number(corner) or is_time(corner)):
         labels = filled if corner is None else filled[1:]

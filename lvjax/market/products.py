@@ -2,12 +2,14 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from jax.core import Tracer
 
 from lvjax.errors import InputError
 from lvjax.numerics.arrays import Real, pytree, static
+
+_WORDS = {"exercise": "european american", "knock": "out in"}
 
 
 @pytree
@@ -39,17 +41,19 @@ class Product:
 
     def check(self) -> None:
         """Raise `InputError` for impossible terms. Values under a JAX trace cannot be checked."""
-        words = {"type": self.types, "exercise": "european american", "knock": "out in"}
-        for field, allowed in words.items():
-            if getattr(self, field) not in allowed.split():
-                choices = allowed.replace(" ", " or ")
-                raise InputError(f"{field} is '{getattr(self, field)}'. Use {choices}.")
-        given: dict[str, Any] = {k: v for k, v in vars(self).items() if k not in words}
-        if any(getattr(value, "ndim", isinstance(value, list)) for value in given.values()):
-            raise InputError("A product's terms are single numbers. Pass a list, or use jax.vmap.")
-        terms = {
-            k: float(v) for k, v in given.items() if v is not None and not isinstance(v, Tracer)
-        }
+        terms = {}
+        for field, value in vars(self).items():
+            if allowed := self.types if field == "type" else _WORDS.get(field):
+                if value not in allowed.split():
+                    raise InputError(f"{field} is '{value}'. Use {allowed.replace(' ', ' or ')}.")
+            elif isinstance(value, float):
+                terms[field] = value
+            elif isinstance(value, list) or getattr(value, "shape", None):
+                raise InputError(
+                    "A product's terms are single numbers. Pass a list, or use jax.vmap."
+                )
+            elif value is not None and not isinstance(value, Tracer):
+                terms[field] = float(value)
         for field, value in terms.items():
             signed = self.on_rate and field in ("strike", "lower", "upper")
             if not math.isfinite(value) or (value < 0 and not signed):

@@ -31,7 +31,7 @@ def pytree(cls: type[T]) -> type[T]:
 
 def is_concrete(tree: Any) -> bool:
     """Whether every value in `tree` can be read now, so that the host can check it."""
-    if isinstance(tree, float):  # by far the commonest case in a large book
+    if tree is None or isinstance(tree, float):  # by far the commonest cases in a large book
         return True
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 

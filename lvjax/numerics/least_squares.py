@@ -15,6 +15,7 @@ from lvjax.numerics.arrays import moving_leaves
 from lvjax.numerics.levenberg import damped_solve, levenberg_marquardt
 
 Residuals = Callable[[Array, Any], Array]
+_PATIENCE = 50
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,24 +83,27 @@ class Search(NamedTuple):
     unit: Array  # the optimiser sees the objective divided by this
     position: Array
     optimizer_state: Any
+    milestone: Array  # the best value when the present `_PATIENCE` iterations began
 
 
 def begin(start: Array, method: Method) -> Search:
     """A search that has not yet evaluated anything."""
     zeros, eye, one = jnp.zeros_like(start), jnp.eye(start.size), jnp.ones((), start.dtype)
     flags = jnp.zeros((), bool), jnp.zeros((), int)
-    return Search(start, one * jnp.inf, eye, *flags, start, eye, one, zeros,
-                  method.optimizer.init(zeros))  # fmt: skip
+    # A weakly typed number in the optimiser's state would make the second call compile again.
+    state = jax.tree.map(lambda x: jnp.asarray(x, x.dtype), method.optimizer.init(zeros))
+    return Search(start, one * jnp.inf, eye, *flags, start, eye, one, zeros, state, one * jnp.inf)
 
 
 def advance(
     residuals: Residuals | Likelihood, data: Any, search: Search, method: Method, until: Array | int,
-    resolution: Array | float,
+    resolution: Array | float, least_gain: float = 0.0,
 ) -> Search:  # fmt: skip
     """Minimise |residuals(x, data)|^2 / 2 until it converges or has made `until` iterations.
 
     It has converged when a Gauss-Newton step would move the residuals by less than `resolution`
-    plus 1e-4 of their length. The test is the same for every optimiser.
+    plus 1e-4 of their length. The test is the same for every optimiser. A problem with no single
+    optimum may also stop once 50 iterations gain less than the share `least_gain` of the value.
     """
 
     share = 0.0 if isinstance(residuals, Likelihood) else 2e-8
@@ -130,13 +134,16 @@ def advance(
             slope, s.optimizer_state, s.position, value=value / unit, grad=slope,
             **extra,
         )  # fmt: skip
-        best = (
+        point, value, curvature = (
             jnp.where(keep, new, old)
             for new, old in zip((point, value, curvature), s[:3], strict=True)
         )
-        return Search._make(
-            (*best, converged, s.iterations + 1, s.origin, basis, unit, s.position + move, state)
-        )
+        due = s.iterations % _PATIENCE == 0
+        converged |= due & (jnp.abs(s.milestone - value) < least_gain * jnp.abs(value))
+        return Search(
+            point, value, curvature, converged, s.iterations + 1, s.origin, basis, unit,
+            s.position + move, state, jnp.where(due, value, s.milestone),
+        )  # fmt: skip
 
     return lax.while_loop(lambda s: ~s.converged & (s.iterations < until), step, search)
 

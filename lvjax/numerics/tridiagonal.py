@@ -58,7 +58,8 @@ def extrapolated_solves(bands: Bands, x: Array, beyond: Array) -> Array:
     Undifferentiated on a CPU, all of that happens inside the two sweeps, which halves the
     traffic to memory.
     """
-    return lax.platform_dependent(bands, x, beyond, cpu=_fused_solves, default=_plain_solves)
+    last: Array = lax.platform_dependent(bands, x, beyond, cpu=_fused_solves, default=_plain_solves)
+    return last
 
 
 @functools.partial(extrapolated_solves.defjvp, symbolic_zeros=True)

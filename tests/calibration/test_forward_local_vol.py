@@ -108,6 +108,7 @@ def test_the_published_variant_matches_the_papers_objective(examples):
     print(fit, fit.iterations, fit.seconds)
     assert fit.converged
     assert fit.objective < 9.47e-4
+    assert "25 knots to 16 quotes" in fit.warnings[-1]
     assert np.shape(fit.parameters["local_vols"]) == (1, 5, 5)
 
 
