@@ -130,7 +130,7 @@ class CapProblem:
             int(iterations.max()),
             parameters,
             columns,
-            warnings=warnings,
+            warnings=(*warnings, *surfaces.cautions(layout, caplets)),
         )
 
     def _strip(self, curve: Curve) -> stripping.Strip:

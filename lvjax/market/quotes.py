@@ -92,7 +92,7 @@ class OptionMarket:
     def vega(self) -> Floats:
         """d price / d vol of each quote; NaN where it is not used."""
         terms = self.forward, self.quotes.strike, self.quotes.expiry, self.vol
-        return self.scale * np.asarray(BLACK.vega(*terms))
+        return np.asarray(self.scale * np.asarray(BLACK.vega(*terms)))
 
     def by_expiry(self) -> tuple[NDArray[np.int_], Flags]:
         """The used quotes' indices, one padded row an expiry in strike order, and which are real."""

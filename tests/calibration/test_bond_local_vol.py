@@ -182,6 +182,7 @@ def test_the_simulated_column_of_table_2():
     np.testing.assert_allclose(prices, TABLE_2_SIMULATED, atol=0.015)
 
 
+@pytest.mark.slow
 def test_the_btp_screen(market):
     fit = lvjax.calibrate(market / "btp" / "job.toml")
     assert len(fit.quotes) == 44

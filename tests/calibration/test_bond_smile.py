@@ -62,6 +62,7 @@ def skewed(vols=VOLS, rate=0.035):
     )
 
 
+@pytest.mark.slow
 def test_yield_to_bond_and_back_returns_the_smile():
     fit, bond = skewed(), Bond.regular(0.04, 7.2)
     forward = fit.parameters["forward_price"]

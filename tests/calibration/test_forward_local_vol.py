@@ -54,6 +54,7 @@ def cev_job(power, vol, forward, expiry):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case", [(0.1, 0.3, 0.03, 2.0), (0.8, 0.15, 0.06, 0.25), (0.5, 0.4, 0.02, 5.0)]
 )

@@ -22,6 +22,7 @@ def test_one_surface_fits_the_ftse_calls_and_puts(fitted):
     assert "at expiry 5 the butterfly is negative" in fit.warnings[0]
 
 
+@pytest.mark.slow
 def test_the_sx5e_surface_reprices_by_the_backward_equation(market):
     fit = lvjax.calibrate(market / "sx5e" / "job.toml")
     q = fit.quotes

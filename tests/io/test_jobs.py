@@ -69,6 +69,7 @@ def test_a_quantlib_curve_serves_as_a_curve():
         )
 
 
+@pytest.mark.slow
 def test_a_saved_fit_needs_no_files_and_gives_the_same_risk(tmp_path):
     (tmp_path / "q.csv").write_text(
         "T;K;IV\n0,5;85;23%\n0,5;95;21%\n0,5;100;20%\n0,5;105;19,5%\n0,5;115;19%\n1;90;22%\n1;100;20%\n1;110;19%\n"

@@ -76,6 +76,7 @@ def test_american_barriers_agree_with_a_tree(knock):
     assert lvjax.price(flat(), option) == pytest.approx(reference, abs=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terms", [{"lower": 99.99}, {"lower": 99.0, "upper": 104.0}])
 def test_greeks_next_to_a_barrier_have_no_spikes(terms):
     option = Option("call", 5 / 365, 100.0, **terms)
@@ -96,6 +97,7 @@ def test_a_touched_barrier():
     assert lvjax.price(flat(), dataclasses.replace(out, knock="in")) == lvjax.price(flat(), plain)
 
 
+@pytest.mark.slow
 def test_american_gamma_is_never_negative():
     strikes = np.r_[np.linspace(125, 150, 60), 100.0, 110, 120, 160]
     for expiry in (0.1, 2.0):
@@ -148,6 +150,7 @@ def test_the_thesis_example_of_path_dependence():
     np.testing.assert_allclose(prices, [4.5802, 2.0325, 0.7303], atol=2e-3)
 
 
+@pytest.mark.slow
 def test_pde_and_monte_carlo_agree_on_a_skewed_surface():
     knots = np.linspace(-2.5, 2.5, 21)
     log_vols = np.log(0.2) - 0.6 * np.tanh(2 * knots)
