@@ -28,6 +28,7 @@ _MOST_KNOTS = 40
 _BAND = 8.0
 # Each interval between expiries has these segments. The first interval starts from a kink.
 _SHARES = np.array([0.0, 0.1, 0.4, 1.0])
+_FINE_SHARES = np.linspace(0, 1, 17) ** 1.5  # for a surface that changes within the interval
 _SCHEME = pde.Scheme(steps=5, stiff=True)
 
 
@@ -59,7 +60,8 @@ class Stage(NamedTuple):
 def _advance_calls(model: LocalVol, stage: Stage) -> Array:
     """dC/dT = vol^2 K^2 C_KK / 2 - (r - q) K C_K - q C, over one interval."""
     grid, quotes = stage.grid, stage.quotes
-    times = quotes.start + (quotes.expiry - quotes.start) * _SHARES[:, None]
+    shares = _SHARES if isinstance(model, SplineVol) else _FINE_SHARES
+    times = quotes.start + (quotes.expiry - quotes.start) * shares[:, None]
     stencil, variance = pde.Stencil.of(grid), model.variance(grid)
 
     def operator(segment: tuple[Array, Array]) -> Any:

@@ -83,8 +83,13 @@ def minimise(
     controls: Controls,
     stage: str,
     resolution: float,
+    polish: int = 0,
 ) -> Search:
-    """Drive the least-squares search from Python, a few iterations at a time, to show progress."""
+    """Drive the least-squares search from Python, a few iterations at a time, to show progress.
+
+    `polish` more iterations follow convergence. Where large residuals remain, Gauss-Newton steps
+    close in only linearly, and a refit to a bumped quote would show where they stopped.
+    """
     method = dataclasses.replace(controls.method, iterations=0)  # the limit is not compiled in
     search, limit = _begin(start, method), controls.method.iterations
     done = 0
@@ -93,6 +98,11 @@ def minimise(
         until = min(done + 1 + done // 2, limit)
         search = _advance(residuals, data, search, method, until, resolution)
         done = int(search.iterations)
+    if search.converged:
+        for until in range(done + 1, min(done + polish, limit) + 1):
+            resumed = search._replace(converged=~search.converged)
+            further = _advance(residuals, data, resumed, method, until, resolution)
+            search = further if further.converged else search
     found: Search = jax.device_get(search)
     return found
 

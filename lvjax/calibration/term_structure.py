@@ -178,7 +178,8 @@ class TermStructureProblem:
 
     def solve(self, controls: Controls) -> Outcome:
         start = controls.starting("factors", self._start)
-        search = minimise(residuals, start, self._data(self.market), controls, "Factors", 1e-7)
+        data = self._data(self.market)
+        search = minimise(residuals, start, data, controls, "Factors", 1e-7, polish=2)
         solution = {"factors": np.asarray(search.best)}
         model = jax.device_get(self.model_at(solution, self.market))
         quoted, intrinsic, strikes = jax.device_get(

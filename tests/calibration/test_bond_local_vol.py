@@ -129,7 +129,6 @@ def test_a_fit_that_is_cut_short_says_so_and_can_be_resumed(fitted, job):
 )
 def test_other_optimisers_find_the_same_fit(fitted, job, optimizer):
     fit = lvjax.calibrate(job, optimizer=optimizer)
-    print(fit.iterations, fit.seconds)
     assert fit.converged
     np.testing.assert_allclose(fit.quotes["fitted"], fitted("jgb").quotes["fitted"], atol=2e-5)
 
@@ -145,10 +144,6 @@ def test_the_published_variant_gives_tables_6_and_8(job):
     )
     q = fit.quotes
     vols = lvjax.black_implied_vol(q["target"], 132.35, q["strike"], q["expiry"], -1.0)
-    print(
-        np.abs(vols - numbers(TABLE_6) / 100).max(),
-        FACTOR * q["fitted"] - numbers(TABLE_8_ESTIMATED),
-    )
     np.testing.assert_allclose(vols, numbers(TABLE_6) / 100, atol=5e-5)
     np.testing.assert_allclose(FACTOR * q["target"], numbers(TABLE_8_OBSERVED), atol=1e-3)
     np.testing.assert_allclose(FACTOR * q["fitted"], numbers(TABLE_8_ESTIMATED), atol=0.03)
@@ -163,7 +158,6 @@ def test_the_published_variant_gives_table_2():
     }  # fmt: skip
     puts = [BondOption("put", 0.5, strike) for strike in TABLE_2]
     forward_prices = lvjax.price(lvjax.calibrate(job).model, puts) * np.exp(0.01)
-    print(forward_prices - np.array(list(TABLE_2.values())))
     np.testing.assert_allclose(forward_prices, list(TABLE_2.values()), atol=0.035)
 
 
@@ -178,7 +172,6 @@ def test_the_simulated_column_of_table_2():
     prices = lvjax.price(
         lvjax.calibrate(job).model, [Option("put", 0.5, strike) for strike in TABLE_2]
     )
-    print(prices - np.array(TABLE_2_SIMULATED))
     np.testing.assert_allclose(prices, TABLE_2_SIMULATED, atol=0.015)
 
 
@@ -223,7 +216,6 @@ def test_constant_xi_is_hull_white():
     ] + at_the_money_zeros(1.0)
     found = lvjax.value(lvjax.calibrate(HULL_WHITE), book)
     gaps = (found.price - [hull_white(product) for product in book]) / found.std_error
-    print(gaps, found.std_error)
     assert np.abs(gaps).max() < 3
     assert found.std_error.max() < 1e-3
 
@@ -239,10 +231,6 @@ def test_a_fit_to_hull_white_recovers_its_discount_bond_options():
     fit, book = (
         lvjax.calibrate(HULL_WHITE | {"quotes": quotes, "base": base}),
         at_the_money_zeros(0.5) + at_the_money_zeros(1.2),
-    )
-    print(
-        lvjax.price(fit.model, book) / np.array([hull_white(product) for product in book]),
-        fit.diagnostics,
     )
     np.testing.assert_allclose(
         lvjax.price(fit.model, book), [hull_white(product) for product in book], rtol=0.02
@@ -277,7 +265,6 @@ def test_the_barchart_chain(market):
         "bond": {"coupon": 0.0425, "maturity": "2035-08-15"},
         "future": {"conversion_factor": 0.877, "exercise": "american"},
     })  # fmt: skip
-    print(fit.warnings, fit.diagnostics, fit.parameters["smiles"])
     q, used = fit.quotes, fit.quotes["used"]
     assert fit.converged
     assert fit.model.future.price == pytest.approx(114.84, abs=0.01)

@@ -19,11 +19,6 @@ def test_table_2():
     coupons = np.arange(1, 11) / 100
     widest = lvjax.duration_error_map(coupons, coupons, 5, 0.35, 0.25)
     there = lvjax.duration_error_map(coupons, coupons, 5, 0.35, 0.25, strike=np.array(STRIKE))
-    print(
-        widest["difference_bp"] - DIFFERENCE,
-        100 * there["exact_vol"] - EXACT,
-        100 * there["duration_vol"] - DURATION,
-    )
     np.testing.assert_allclose(widest["difference_bp"], DIFFERENCE, atol=0.04)
     np.testing.assert_allclose(widest["forward"], FORWARD, atol=0.01)
     np.testing.assert_allclose(100 * there["exact_vol"], EXACT, atol=0.005)
@@ -81,7 +76,6 @@ def test_yield_to_bond_and_back_returns_the_smile():
     back = lvjax.yield_smile(
         bond, 0.5, forward, strikes, vols, STRIKES, forward_yield=fit.parameters["forward_yield"]
     )
-    print(back - VOLS)
     np.testing.assert_allclose(back, VOLS, atol=1e-5)
 
 
@@ -112,7 +106,6 @@ def test_a_cube_gives_quotes_that_the_main_job_accepts(market, tmp_path):
     fit = lvjax.calibrate(
         job | {"model": "bond-smile", "expiry": "1Y", "quotes": folder / "swaptions.csv"}
     )
-    print(fit.quotes["fitted_vol"] - fit.quotes["market_vol"], fit.warnings)
     assert len(fit.quotes) == 9
     fit.write(tmp_path)
     local = lvjax.calibrate(

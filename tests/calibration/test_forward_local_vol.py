@@ -30,7 +30,6 @@ def test_the_cev_volatility_is_recovered(fitted, tmp_path):
         * np.exp(0.1)
         * np.abs(lvjax.price(fit.model, book) - lvjax.price(finer.model, book)).max()
     )
-    print(fit.objective, fit.iterations, error, moved)
     assert fit.objective < 5.2e-12
     assert fit.iterations <= 25
     assert error < 0.002
@@ -40,7 +39,6 @@ def test_the_cev_volatility_is_recovered(fitted, tmp_path):
 def test_the_gbp_caplets(fitted):
     fit = fitted("gbp-caplets")
     vols = local_vols(fit, np.linspace(-0.5, 1.5, 21), np.linspace(0.03, 0.1, 29))
-    print(fit.objective, vols.min(), vols.max())
     assert fit.converged
     assert fit.objective < 4.7e-4
     assert 0.05 < vols.min() < vols.max() < 0.5
@@ -67,7 +65,6 @@ def test_other_cev_processes_are_matched_between_the_strikes(case):
         * np.exp(-0.05 * (expiry + 0.25))
         * lvjax.cev_price(forward, strikes, expiry, vol * forward ** (1 - power), power)
     )
-    print(found / exact - 1)
     np.testing.assert_allclose(found, exact, rtol=1e-3)
 
 
@@ -106,7 +103,6 @@ def test_the_published_variant_matches_the_papers_objective(examples):
             "quotes": examples / "gbp-caplets" / "quotes.csv",
         }
     )
-    print(fit, fit.iterations, fit.seconds)
     assert fit.converged
     assert fit.objective < 9.47e-4
     assert "25 knots to 16 quotes" in fit.warnings[-1]
@@ -146,7 +142,6 @@ def test_the_eur_cap_matrix(market):
         theirs - np.array(fit.parameters["caplet_vols"]), (2 * years[:-1] - 1).astype(int)
     )
     gaps = np.abs([gap.mean(axis=0) for gap in gaps])
-    print(np.median(gaps), gaps.max())
     assert np.median(gaps) < 0.5e-4
 
 

@@ -37,7 +37,6 @@ def test_the_sx5e_surface_reprices_by_the_backward_equation(market):
 def test_the_published_surface_beats_the_thesis(examples):
     job = {"model": "local-vol", "variant": "published", "spot": 100, "curve": {"rate": 0.05}}
     fit = lvjax.calibrate(job | {"quotes": examples / "ftse" / "quotes.csv"})
-    print(fit.objective, fit.parameters)
     assert fit.converged
     assert 2 * fit.objective < 2.76
     np.testing.assert_allclose(repriced(fit), fit.quotes["fitted"], atol=0.01)
@@ -61,7 +60,6 @@ def test_on_a_flat_surface_a_quote_hedges_itself():
     )
     d1 = (np.log(100 / STRIKES) + 0.05 * EXPIRIES) / (0.2 * EXPIRIES**0.5)
     black = 100 * np.sqrt(EXPIRIES / (2 * np.pi)) * np.exp(-(d1**2) / 2)
-    print(risk.quote_vega.sum(axis=1) / black, np.diagonal(risk.quote_vega) / black)
     np.testing.assert_allclose(risk.quote_vega.sum(axis=1), black, rtol=5e-3)
     assert (np.diagonal(risk.quote_vega) > 0.9 * black).all()
 

@@ -81,7 +81,6 @@ def test_the_intervals_cover_the_truth():
         covered = np.mean(
             np.abs(found["parameters"][name] - truth) < 1.96 * found["standard_errors"][name]
         )
-        print(name, covered)
         assert 0.9 <= covered <= 0.99
 
 

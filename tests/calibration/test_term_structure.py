@@ -58,9 +58,6 @@ def test_stochastic_volatility_fits_the_eur_cube_better_and_has_a_smile(market):
             "curve": {"file": folder / "curve.csv"},
         }
     )
-    print(
-        usv.diagnostics, hjm.diagnostics, usv.objective, hjm.objective, usv.seconds, usv.iterations
-    )
     assert usv.converged
     assert hjm.converged
     assert usv.objective < hjm.objective

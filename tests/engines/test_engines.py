@@ -41,7 +41,6 @@ def call_by_pde(nodes, segments, stiff):
 )
 def test_the_pde_converges_at_second_order(grids):
     errors = np.abs([call_by_pde(*grid) - lvjax.black_price(1.0, 1.07, 1.0, 0.2) for grid in grids])
-    print(np.log2(errors[:-1] / errors[1:]))
     np.testing.assert_allclose(np.log2(errors[:-1] / errors[1:]), 2, atol=0.25)
 
 
@@ -91,7 +90,6 @@ def test_the_expansions_converge_and_stop_before_they_diverge(law):
         *fixed, chosen = (expand(x, moments, order) for order in (2, 3, 4, 6, 16, None))
         errors = [np.abs(e.value - exact).max() / exact.max() for e in fixed]
         error = np.abs(chosen.value - exact).max()
-        print(errors, chosen.order, error, chosen.error)
         assert errors[0] > errors[1] > errors[2] > errors[3]
         assert error / exact.max() <= errors[3]
         assert error < 3 * chosen.error

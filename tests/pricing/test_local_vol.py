@@ -52,7 +52,6 @@ def test_random_options_agree_with_quantlib(kind):
         errors.append(
             lvjax.price(flat(*market), option) - peers.value(peers.black_scholes(*market), option)
         )
-    print(kind, np.sort(np.abs(errors))[-5:])
     assert np.abs(errors).max() < 1e-3
 
 

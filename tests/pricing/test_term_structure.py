@@ -103,9 +103,6 @@ def test_gaussian_swaptions_are_exact_to_a_tenth_of_a_basis_point(method):
     book = lvjax.value(
         given("hjm", TWO, method=method), [Swaption("payer", e, k, e + n) for e, n, k in cases]
     )
-    print(
-        book.price - [exact_payer(TWO, *case) for case in cases], book.method, book.error_estimate
-    )
     np.testing.assert_allclose(book.price, [exact_payer(TWO, *case) for case in cases], atol=2e-6)
     assert book.method[-1] == "quadrature"
     assert book.method[4].startswith("Edgeworth") == (method == "edgeworth")
@@ -148,7 +145,6 @@ def test_stochastic_volatility_matches_direct_quadrature():
     )
     book = [ZeroBondOption("call", expiry, 100 * forward * np.exp(x), maturity) for x in k]
     found = lvjax.price(given("usv", ONE, RANDOM).model, book) / 100
-    print(found - np.exp(-0.04 * expiry) * calls)
     np.testing.assert_allclose(found, np.exp(-0.04 * expiry) * calls, atol=1e-6)
 
 
@@ -185,7 +181,6 @@ def test_transforms_match_monte_carlo(model, extra):
     book = [Swaption("payer", 1, strike, 6) for strike in (0.03, 0.04, 0.055)]
     simulated = lvjax.value(given(model, ONE, extra, method="monte-carlo"), book)
     exact = lvjax.price(given(model, ONE, extra).model, book)
-    print((simulated.price - exact) / simulated.std_error, simulated.std_error)
     assert (np.abs(simulated.price - exact) < 3 * simulated.std_error).all()
     assert simulated.std_error.max() < 3e-5
 

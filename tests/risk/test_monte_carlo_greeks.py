@@ -38,7 +38,6 @@ def test_gamma_and_barrier_delta_agree_with_the_pde(terms):
         option,
     )
     found = lvjax.greeks(lognormal_future(), option)
-    print([(getattr(found, n), getattr(pde, n), found.std_errors[n]) for n in NAMES])
     for name in NAMES:
         assert abs(getattr(found, name) - getattr(pde, name)) < 3 * found.std_errors[name]
     assert found.std_errors["delta"] < 0.01
@@ -60,7 +59,6 @@ def test_greeks_through_the_jgb_fit_match_refitting(fitted, examples, tmp_path):
     fit = fitted("jgb")
     put = ZeroBondOption("put", 0.274, 89.0, 7.33)
     risk = lvjax.greeks(fit, put)
-    print(risk.seconds, risk.trades)
     job = tomllib.loads((examples / "jgb" / "job.toml").read_text())
 
     def refitted(shift):
@@ -72,7 +70,6 @@ def test_greeks_through_the_jgb_fit_match_refitting(fitted, examples, tmp_path):
     def slope(direction):
         return (refitted(2e-5 * direction) - refitted(-2e-5 * direction)) / 4e-5
 
-    print(slope(np.ones(20)), [slope(np.eye(20)[i]) for i in (2, 13, 17)])
     assert abs(slope(np.ones(20)) - risk.vega) < 3 * risk.std_errors["vega"]
     for i in (2, 13, 17):
         assert abs(slope(np.eye(20)[i]) - risk.quote_vega[i]) < 3 * risk.std_errors["quote_vega"][i]
