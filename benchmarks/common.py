@@ -4,7 +4,8 @@ import time
 from pathlib import Path
 
 import lvjax
-from lvjax.numerics.runtime import stopwatch, use_compile_cache
+from lvjax.numerics.cache import use_compile_cache
+from lvjax.numerics.runtime import stopwatch
 
 import jax  # isort: skip
 

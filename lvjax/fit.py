@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lvjax.calibration.problem import Controls, Market, Outcome, Solution
+from lvjax.calibration.problem import Controls, Market, Outcome, Refittable, Solution
 from lvjax.errors import InputError
 from lvjax.io import files, saved
 from lvjax.io.jobs import JobSource, LoadedJob, load_job
@@ -117,6 +117,8 @@ class Fit:
     @functools.cached_property
     def _refit(self) -> Refit:
         problem = self._loaded.problem
+        if isinstance(problem, Refittable):
+            return Refit(problem.model_map(self._solution), problem.market)
         return Refit(functools.partial(problem.model_at, self._solution), problem.market)
 
 
@@ -159,7 +161,8 @@ def calibrate(
         warnings.append("The start has other sizes than this job, so not all of it was used.")
     seconds = {key: spent + loaded.seconds[key] for key, spent in seconds.items()}
     result = _result(loaded, outcome, warnings) | {"device": chosen.platform, "seconds": seconds}
-    return Fit(loaded, outcome.solution, saved.plain(result))
+    with jax.default_device(chosen):
+        return Fit(loaded, outcome.solution, saved.plain(result))
 
 
 def load(path: str | os.PathLike[str], *, settings: Mapping[str, Any] | None = None) -> Fit:

@@ -15,7 +15,7 @@ if "PYTEST_XDIST_WORKER" not in os.environ and "LVJAX_CACHE" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="lvjax-tests-")
     os.environ["LVJAX_CACHE"] = _cache.name
 
-from lvjax.numerics.runtime import use_compile_cache
+from lvjax.numerics.cache import use_compile_cache
 
 use_compile_cache()
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

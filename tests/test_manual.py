@@ -52,7 +52,7 @@ def test_notebooks(path):
     notebook.cells.insert(
         0,
         nbformat.v4.new_code_cell(
-            "from lvjax.numerics.runtime import use_compile_cache; use_compile_cache()"
+            "from lvjax.numerics.cache import use_compile_cache; use_compile_cache()"
         ),
     )
     NotebookClient(notebook, timeout=900).execute()

@@ -11,7 +11,8 @@ from typing import Any
 
 from lvjax.bench.cases import CASES
 from lvjax.errors import InputError, suggest
-from lvjax.numerics.runtime import choose_device, stopwatch, use_compile_cache
+from lvjax.numerics.cache import use_compile_cache
+from lvjax.numerics.runtime import choose_device, stopwatch
 from lvjax.pricing.book import Progress
 from lvjax.report.rows import Rows
 

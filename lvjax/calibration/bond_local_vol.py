@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from lvjax.calibration import smile
 from lvjax.calibration.problem import (
@@ -149,7 +150,7 @@ def alpha_residuals(parameters: Array, data: AlphaData) -> Array:
     return jnp.concatenate([errors.ravel(), pull, log_scales.sum(keepdims=True) / count])
 
 
-@jax.jit
+@kernel()
 def _shaped(layout: Layout, market: Market, smile_parameters: Array) -> tuple[Smiles, BondLocalVol]:
     smiles = smile.unpack(smile_parameters, _smile_data(layout, market))
     return smiles, _unit_model(layout, market, smiles)
@@ -198,8 +199,11 @@ class BondProblem:
         return Market(self.options.quoted_vols, self.template.curve)
 
     def model_at(self, solution: Solution, market: Market) -> BondLocalVol:
-        model: BondLocalVol = _model_at(self._layout(solution["orders"]), solution, market)
+        model: BondLocalVol = self.model_map(solution)(market)
         return model
+
+    def model_map(self, solution: Solution) -> Partial:
+        return Partial(_model_at, self._layout(solution["orders"]), solution)
 
     def solve(self, controls: Controls) -> Outcome:
         orders, shaped = self.smiles.solve(controls.progress)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from lvjax.calibration.problem import Controls, Market, Outcome, Solution, minimise, quote_columns
 from lvjax.engines import pde
@@ -162,6 +163,19 @@ def thesis_residuals(coefficients: Array, data: tuple[Any, ...]) -> Array:
     return errors.ravel()
 
 
+def _model_at(
+    template: LocalVol, grid: Array, slices: Slice, solution: Solution, market: Market
+) -> LocalVol:
+    differentiated, model = not is_concrete(market), template.replace(curve=market.curve)
+    data = model, grid, slices, market.vols
+    if isinstance(model, ThesisVol):
+        found: Any = solution["coefficients"] / _THESIS_UNITS
+        found = at_optimum(thesis_residuals, found, data) if differentiated else found
+        return model.replace(coefficients=found * _THESIS_UNITS)
+    found = _refitted(*data, solution["log_vols"]) if differentiated else solution["log_vols"]
+    return model.replace(log_knots=solution["log_knots"], log_vols=found)
+
+
 @dataclasses.dataclass(frozen=True)
 class SpotProblem:
     """A `local-vol` job with quotes. `weighting` is `vega`, `spread` or `price`."""
@@ -177,15 +191,11 @@ class SpotProblem:
         return Market(self.options.quoted_vols, self.flat.curve)
 
     def model_at(self, solution: Solution, market: Market) -> LocalVol:
-        differentiated = not is_concrete(market)
-        model = self._template().replace(curve=market.curve)
-        data = model, self._grid, self._slices, market.vols
-        if self.published:
-            found: Any = solution["coefficients"] / _THESIS_UNITS
-            found = at_optimum(thesis_residuals, found, data) if differentiated else found
-            return model.replace(coefficients=found * _THESIS_UNITS)
-        found = _refitted(*data, solution["log_vols"]) if differentiated else solution["log_vols"]
-        return model.replace(log_knots=solution["log_knots"], log_vols=found)
+        model: LocalVol = self.model_map(solution)(market)
+        return model
+
+    def model_map(self, solution: Solution) -> Partial:
+        return Partial(_model_at, self._template(), self._grid, self._slices, solution)
 
     def solve(self, controls: Controls) -> Outcome:
         o, slices = self.options, self._slices

@@ -2,10 +2,11 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
 from lvjax.market.curve import Curve
 from lvjax.market.quotes import OptionMarket
@@ -70,6 +71,14 @@ class Problem(Protocol):
 
     def model_at(self, solution: Solution, market: Market) -> Model:
         """The fitted model. Its derivatives in `market` are those of a refit."""
+
+
+@runtime_checkable
+class Refittable(Protocol):
+    """A `Problem` whose derivative compiles once for all jobs of the same shape."""
+
+    def model_map(self, solution: Solution) -> Partial:
+        """`model_at` as a pytree: a function of the market, with all its data as leaves."""
 
 
 _advance = kernel("residuals", "method")(advance)

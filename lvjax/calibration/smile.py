@@ -14,8 +14,9 @@ from lvjax.errors import InputError
 from lvjax.market.quotes import OptionMarket
 from lvjax.market.rates import BLACK
 from lvjax.market.smile import Smiles, density_ratio
-from lvjax.numerics.arrays import Floats
+from lvjax.numerics.arrays import Floats, Real
 from lvjax.numerics.least_squares import Search, method_for
+from lvjax.numerics.runtime import kernel
 from lvjax.pricing.book import Progress
 
 HIGHEST_CHOSEN_ORDER = 6
@@ -46,9 +47,9 @@ class SmileData(NamedTuple):
         return self._replace(moneyness=moneyness, log_vols=log_vols, weights=weights, reach=reach)
 
 
-@jax.jit
+@kernel()
 def _weigh(
-    expiries: Array, k: Array, log_vols: Array, trust: Array, priced: Array
+    expiries: Any, k: Any, log_vols: Any, trust: Any, priced: Any
 ) -> tuple[Array, Array]:
     """The weights and the reach. An error counts in the unit of its quote: volatility, or price."""
     vols = jnp.exp(log_vols)
@@ -213,12 +214,12 @@ def _terms(orders: Floats) -> int:
     return max(int(orders.max()), HIGHEST_CHOSEN_ORDER) + 1
 
 
-@jax.jit
+@kernel()
 def _worst_margins(parameters: Array, data: SmileData) -> Array:
     return _margins(unpack(parameters, data), data).min(axis=(0, 2))
 
 
-@jax.jit
-def _vols(smiles: Smiles, slices: Array, k: Array) -> Array:
+@kernel()
+def _vols(smiles: Smiles, slices: Any, k: Real) -> Array:
     own = smiles.at(slices)
     return jnp.sqrt(jax.vmap(Smiles.total_variance)(own, k) / own.expiries)

@@ -1,6 +1,7 @@
 """The commands. Heavy imports wait until a command needs them."""
 
 import enum
+import gc
 import json
 import sys
 from pathlib import Path
@@ -66,7 +67,7 @@ def _prepare(precision: Precision | None, *inputs: Path) -> dict[str, Any]:
         if "#" not in path.name and not path.exists():
             read_bytes(path)
 
-    from lvjax.numerics.runtime import use_compile_cache
+    from lvjax.numerics.cache import use_compile_cache
 
     use_compile_cache()
     return {"precision": precision.value} if precision else {}
@@ -238,6 +239,7 @@ def bench(
 
 def main() -> None:
     """Run the command line. Bad input ends with one message and status 2."""
+    gc.set_threshold(100_000, 50, 100)  # importing and tracing make many objects but little garbage
     try:
         app(prog_name="lvjax")
     except InputError as error:
@@ -245,3 +247,5 @@ def main() -> None:
 
         tell("error", [str(error)])
         sys.exit(_BAD_INPUT)
+    finally:
+        gc.freeze()  # spares the collector a walk over all of JAX at exit

@@ -25,15 +25,21 @@ class Method:
     optimizer: Any
     whiten: bool
     iterations: int
+    name: str | None = None
+
+    @property
+    def lasting_name(self) -> str | None:
+        """What the cache knows it by. A user's own optimiser has none."""
+        return self.name and f"{self.name} {self.whiten} {self.iterations}"
 
 
 @functools.cache
 def method_for(optimizer: Any) -> Method:
     """The method for `levenberg-marquardt`, `lbfgs`, `adam` or any optax transformation."""
     if optimizer == "levenberg-marquardt":
-        return Method(levenberg_marquardt(), whiten=False, iterations=200)
+        return Method(levenberg_marquardt(), whiten=False, iterations=200, name=optimizer)
     if optimizer == "lbfgs":
-        return Method(optax.lbfgs(memory_size=30), whiten=True, iterations=1000)
+        return Method(optax.lbfgs(memory_size=30), whiten=True, iterations=1000, name=optimizer)
     if optimizer == "adam":
         optimizer = optax.adam(optax.exponential_decay(0.05, 1000, 0.1), b1=0.8, b2=0.99)
     return Method(optax.with_extra_args_support(optimizer), whiten=True, iterations=3000)
@@ -184,7 +190,9 @@ def _optimum_tangent(
 
     if forward:
         hessian = jax.hessian(value)(optimum, moving)
-        push = jax.jvp(lambda leaves: jax.grad(value)(optimum, leaves), (moving,), (changes,))[1]
+        # Recomputed for each change, since storing the pass would take memory for every path.
+        slope = jax.checkpoint(lambda leaves: jax.jacfwd(value)(optimum, leaves), prevent_cse=False)
+        push = jax.jvp(slope, (moving,), (changes,))[1]
     else:
         hessian, mixed = jax.jacfwd(jax.grad(value, (0, 1)))(optimum, moving)
         pushes = (jnp.tensordot(d, m, jnp.ndim(d)) for d, m in zip(changes, mixed, strict=True))

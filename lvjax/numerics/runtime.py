@@ -1,7 +1,9 @@
 """Devices, compilation and the clock that tells compiling from running."""
 
 import functools
+import inspect
 import os
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -13,6 +15,7 @@ import jax
 import jax.numpy as jnp
 
 from lvjax.errors import InputError
+from lvjax.numerics import cache
 from lvjax.numerics.arrays import is_concrete
 
 P = ParamSpec("P")
@@ -93,45 +96,56 @@ def map_over_cores(function: Callable[[Any], R], items: Sequence[Any]) -> Iterat
 
 
 def kernel(*static: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
-    """`jax.jit` with these static arguments, tuned for the CPU when it is the outermost call."""
+    """`jax.jit` with these static arguments. As the outermost call on a CPU it is also tuned, and
+    its trace is kept between runs if the cache is on."""
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
         nested: Callable[P, R] = jax.jit(function, static_argnames=static)
+        signature, lock = inspect.signature(function), threading.Lock()
+        programs: dict[Any, Any] = {}
 
         @functools.cache
         def tuned() -> Callable[P, R]:
             return jax.jit(function, static_argnames=static, compiler_options=_cpu_options())
 
+        def kept(given: dict[str, Any]) -> Any:
+            fixed = {name: given[name] for name in static if name in given}
+            leaves, structure = jax.tree.flatten({k: given[k] for k in given if k not in fixed})
+            kinds = tuple(map(jax.typeof, leaves))
+
+            @functools.wraps(function, assigned=("__name__",))
+            def flat(*arrays: Any) -> R:
+                return function(**jax.tree.unflatten(structure, arrays), **fixed)  # type: ignore[call-arg]
+
+            key = *fixed.values(), structure, kinds
+            with lock:
+                if key not in programs:
+                    shapes = [(k.shape, k.dtype.name, k.weak_type) for k in kinds]
+                    where = function.__module__, function.__qualname__
+                    found = cache.traced(flat, leaves, (where, fixed, structure, shapes))
+                    options = _cpu_options()
+                    programs[key] = found and (
+                        jax.jit(found[0], compiler_options=options),
+                        found[1],
+                    )
+            if programs[key] is None:
+                return tuned()(**given)  # type: ignore[call-arg]
+            program, results = programs[key]
+            return jax.tree.unflatten(results, program(*leaves))
+
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> R:
-            outermost = is_concrete((args, kwargs)) and not tracing()
-            return (tuned() if outermost and platform() == "cpu" else nested)(*args, **kwargs)
+            if not is_concrete((args, kwargs)) or tracing() or platform() != "cpu":
+                return nested(*args, **kwargs)
+            closure = "<locals>" in function.__qualname__
+            if closure or not cache.keeps_programs() or jax.device_count("cpu") > 1:
+                return tuned()(*args, **kwargs)
+            result: R = kept(signature.bind(*args, **kwargs).arguments)
+            return result
 
         return call
 
     return decorate
-
-
-def use_compile_cache() -> None:
-    """Keep compiled kernels between runs, in a folder that only this user can write.
-
-    JAX's own setting wins if there is one. An empty LVJAX_CACHE turns the cache off.
-    """
-    chosen = os.environ.get("LVJAX_CACHE")
-    if jax.config.values["jax_compilation_cache_dir"] or chosen == "":
-        return
-    try:
-        folder = Path(chosen or Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "lvjax"))
-        folder = folder.expanduser()
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        status = folder.stat()
-    except (OSError, RuntimeError):
-        return
-    # The cache holds machine code, so a folder that others can write is not trusted.
-    if os.name == "posix" and (status.st_uid != os.getuid() or status.st_mode & 0o022):
-        return
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @contextmanager

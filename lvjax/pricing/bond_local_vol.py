@@ -143,7 +143,7 @@ def cautions(model: BondLocalVol, batch: Batch) -> Iterator[str | None]:
         yield extrapolation(expiry, k, smiles.expiries, smiles.edges, deviations)
 
 
-@jax.jit
+@kernel()
 def _bond_moneyness(model: BondLocalVol, contracts: Contracts) -> Array:
     """Each strike's log moneyness, restated as the move of the coupon bond that reaches it."""
     expiry = contracts.expiry[0]

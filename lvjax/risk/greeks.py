@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
 
 from lvjax.calibration.problem import Market
 from lvjax.models.base import Model
@@ -70,26 +71,43 @@ def _batch_derivatives(model: Model, batch: Batch, advance: Callable[[int], None
     return np.concatenate(parts, axis=1)[:, :count]
 
 
+def _flat_model(model_at: Callable[[Market], Model], market: Market) -> tuple[Any, Array]:
+    """The flattened model as a function of the volatilities and the pillars' shifts, and those."""
+    quotes = len(market.vols)
+
+    def flat(x: Array) -> Array:
+        moved = Market(x[:quotes], market.curve.shifted(x[quotes:]))
+        return jnp.asarray(ravel_pytree(model_at(moved))[0])
+
+    return flat, jnp.append(market.vols, jnp.zeros(len(market.curve.times)))
+
+
+@kernel()
+def _forward(model_at: Callable[[Market], Model], market: Market) -> Any:
+    flat, x = _flat_model(model_at, market)
+    return lax.map(jax.linearize(flat, x)[1], jnp.eye(len(x)))
+
+
+@kernel()
+def _backward(model_at: Callable[[Market], Model], market: Market, gradients: Any) -> Any:
+    pull = jax.vjp(*_flat_model(model_at, market))[1]
+    return lax.map(lambda g: pull(g)[0], gradients, batch_size=_SIDE_BY_SIDE)
+
+
 class Refit:
     """The derivative of a fitted model, flattened, in the quoted volatilities and the pillars."""
 
     def __init__(self, model_at: Callable[[Market], Model], market: Market) -> None:
-        self.quotes = len(market.vols)
-        self._point = np.r_[market.vols, np.zeros(len(market.curve.times))]
-
-        def flat_model(x: Array) -> Array:
-            moved = Market(x[: self.quotes], market.curve.shifted(x[self.quotes :]))
-            return jnp.asarray(ravel_pytree(model_at(moved))[0])
-
-        def forward(x: Any) -> Any:
-            return lax.map(jax.linearize(flat_model, x)[1], jnp.eye(len(x)))
-
-        def backward(x: Any, gradients: Any) -> Any:
-            pull = jax.vjp(flat_model, x)[1]
-            return lax.map(lambda g: pull(g)[0], gradients, batch_size=_SIDE_BY_SIDE)
-
-        self._forward, self._backward = kernel()(forward), kernel()(backward)
+        self.quotes, self._market = len(market.vols), market
         self._jacobian: Floats | None = None
+
+        def bound(derivative: Any) -> Any:
+            if isinstance(model_at, Partial):
+                return functools.partial(derivative, model_at)
+            # A closure's data are compiled in, so its code should live no longer than this fit.
+            return kernel()(lambda *rest: derivative.__wrapped__(model_at, *rest))
+
+        self._forward, self._backward = bound(_forward), bound(_backward)
 
     def pull_back(self, gradients: Floats, simulated: bool) -> Floats:
         """Rows of derivatives in the model, as rows of derivatives in the market.
@@ -97,13 +115,13 @@ class Refit:
         Reverse mode is for a few rows, and only if the fit is not `simulated`: there it costs more
         than the whole Jacobian, which is then kept for later books.
         """
-        count = len(gradients)
-        if self._jacobian is None and (simulated or count >= len(self._point)):
-            self._jacobian = np.asarray(self._forward(self._point)).T
+        count, inputs = len(gradients), self.quotes + len(self._market.curve.times)
+        if self._jacobian is None and (simulated or count >= inputs):
+            self._jacobian = np.asarray(self._forward(self._market)).T
         if self._jacobian is not None:
             return gradients @ self._jacobian
         padded = np.pad(gradients, ((0, padded_size(count) - count), (0, 0)))
-        return np.asarray(self._backward(self._point, padded))[:count]
+        return np.asarray(self._backward(self._market, padded))[:count]
 
 
 def book_greeks(

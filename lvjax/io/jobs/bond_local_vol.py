@@ -21,6 +21,7 @@ from lvjax.market.quotes import Quotes, as_european, listed, parity_forward
 from lvjax.models.bond_local_vol import BondLocalVol
 from lvjax.models.xi import GivenXi
 from lvjax.numerics.arrays import Floats
+from lvjax.numerics.runtime import kernel
 from lvjax.pricing.bond_local_vol import discount_factor
 
 
@@ -210,7 +211,7 @@ def _check_level(model: BondLocalVol, reader: Reader, quotes: Quotes | None) -> 
         )
 
 
-@jax.jit
+@kernel()
 def _forwards_and_discounts(model: BondLocalVol, expiries: Floats) -> Any:
     forwards = jax.vmap(lambda t: model.underlying("option", t).forward)(expiries)
     return forwards, discount_factor(model, "option", expiries)
