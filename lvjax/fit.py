@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lvjax.calibration.problem import Controls, Market, Outcome, Refittable, Solution
+from lvjax.calibration.problem import Controls, Market, Outcome, Solution, Staged
 from lvjax.errors import InputError
 from lvjax.io import files, saved
 from lvjax.io.jobs import JobSource, LoadedJob, load_job
@@ -23,7 +23,7 @@ from lvjax.numerics.runtime import choose_device, stopwatch
 from lvjax.pricing.book import Progress, silent
 from lvjax.report import page
 from lvjax.report.rows import Rows
-from lvjax.risk.greeks import Refit
+from lvjax.risk.refit import Refit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -116,10 +116,10 @@ class Fit:
 
     @functools.cached_property
     def _refit(self) -> Refit:
-        problem = self._loaded.problem
-        if isinstance(problem, Refittable):
-            return Refit(problem.model_map(self._solution), problem.market)
-        return Refit(functools.partial(problem.model_at, self._solution), problem.market)
+        problem, solution = self._loaded.problem, self._solution
+        if isinstance(problem, Staged):
+            return Refit(problem.stages(solution), problem.market)
+        return Refit([lambda market, _: problem.model_at(solution, market)], problem.market)
 
 
 def calibrate(

@@ -18,6 +18,7 @@ from lvjax.calibration.problem import (
     Solution,
     minimise,
     quote_columns,
+    through,
 )
 from lvjax.engines.local_paths import Basket
 from lvjax.engines.lognormal import lognormal_value
@@ -164,21 +165,19 @@ def _prepare(layout: Layout, smiles: Smiles, unit: BondLocalVol, parameters: Any
     return data._replace(baskets=data.baskets._replace(loadings=loadings))
 
 
-def _residuals_of_market(parameters: Array, given: tuple[Any, ...]) -> Array:
-    return alpha_residuals(parameters, _prepare(*given))
-
-
-def _model_at(layout: Layout, solution: dict[str, Any], market: Market) -> Any:
-    smile_parameters, parameters = solution["smile"], solution["alphas"]
+def _smiles_at(layout: Layout, parameters: Array, market: Market, _: None) -> Array:
     if is_concrete(market):  # nothing is being differentiated
-        return _split(parameters, _shaped(layout, market, smile_parameters)[1])
-    smile_parameters = at_optimum(smile.residuals, smile_parameters, _smile_data(layout, market))
+        return parameters
+    return at_optimum(smile.residuals, parameters, _smile_data(layout, market))
+
+
+def _model_at(layout: Layout, parameters: Array, market: Market, smile_parameters: Array) -> Any:
     smiles, unit = _shaped(layout, market, smile_parameters)
-    if not layout.alphas_given:
+    if not (layout.alphas_given or is_concrete(market)):
         paths = min(unit.sampling.paths, _MOST_REFIT_PATHS)
         lighter = unit.replace(sampling=dataclasses.replace(unit.sampling, paths=paths))
-        given = layout, smiles, lighter, parameters
-        parameters = at_optimum(_residuals_of_market, parameters, given, forward=True)
+        data = _prepare(layout, smiles, lighter, parameters)
+        parameters = at_optimum(alpha_residuals, parameters, data, forward=True)
     return _split(parameters, unit)
 
 
@@ -199,11 +198,15 @@ class BondProblem:
         return Market(self.options.quoted_vols, self.template.curve)
 
     def model_at(self, solution: Solution, market: Market) -> BondLocalVol:
-        model: BondLocalVol = self.model_map(solution)(market)
+        model: BondLocalVol = through(self.stages(solution), market)
         return model
 
-    def model_map(self, solution: Solution) -> Partial:
-        return Partial(_model_at, self._layout(solution["orders"]), solution)
+    def stages(self, solution: Solution) -> tuple[Partial, ...]:
+        layout = self._layout(solution["orders"])
+        return (
+            Partial(_smiles_at, layout, solution["smile"]),
+            Partial(_model_at, layout, solution["alphas"]),
+        )
 
     def solve(self, controls: Controls) -> Outcome:
         orders, shaped = self.smiles.solve(controls.progress)

@@ -10,7 +10,15 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from lvjax.calibration.problem import Controls, Market, Outcome, Solution, minimise, quote_columns
+from lvjax.calibration.problem import (
+    Controls,
+    Market,
+    Outcome,
+    Solution,
+    minimise,
+    quote_columns,
+    through,
+)
 from lvjax.engines import pde
 from lvjax.engines.lognormal import lognormal_value
 from lvjax.market.arbitrage import find_arbitrage
@@ -164,7 +172,7 @@ def thesis_residuals(coefficients: Array, data: tuple[Any, ...]) -> Array:
 
 
 def _model_at(
-    template: LocalVol, grid: Array, slices: Slice, solution: Solution, market: Market
+    template: LocalVol, grid: Array, slices: Slice, solution: Solution, market: Market, _: None
 ) -> LocalVol:
     differentiated, model = not is_concrete(market), template.replace(curve=market.curve)
     data = model, grid, slices, market.vols
@@ -191,11 +199,11 @@ class SpotProblem:
         return Market(self.options.quoted_vols, self.flat.curve)
 
     def model_at(self, solution: Solution, market: Market) -> LocalVol:
-        model: LocalVol = self.model_map(solution)(market)
+        model: LocalVol = through(self.stages(solution), market)
         return model
 
-    def model_map(self, solution: Solution) -> Partial:
-        return Partial(_model_at, self._template(), self._grid, self._slices, solution)
+    def stages(self, solution: Solution) -> tuple[Partial, ...]:
+        return (Partial(_model_at, self._template(), self._grid, self._slices, solution),)
 
     def solve(self, controls: Controls) -> Outcome:
         o, slices = self.options, self._slices

@@ -1,7 +1,8 @@
 """What every fit has in common."""
 
 import dataclasses
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
@@ -29,6 +30,9 @@ class Market(NamedTuple):
 
     vols: Any
     curve: Curve
+
+
+Link = Callable[[Market, Any], Any]
 
 
 class Controls(NamedTuple):
@@ -74,11 +78,16 @@ class Problem(Protocol):
 
 
 @runtime_checkable
-class Refittable(Protocol):
-    """A `Problem` whose derivative compiles once for all jobs of the same shape."""
+class Staged(Protocol):
+    """A `Problem` whose derivative compiles in parts, and once for all jobs of the same shape."""
 
-    def model_map(self, solution: Solution) -> Partial:
-        """`model_at` as a pytree: a function of the market, with all its data as leaves."""
+    def stages(self, solution: Solution) -> tuple[Partial, ...]:
+        """`model_at` as a chain of pytrees that hold their data as leaves; see `through`."""
+
+
+def through(stages: Sequence[Link], market: Market) -> Any:
+    """Call each stage on the market and what the one before gave. The last gives the model."""
+    return functools.reduce(lambda earlier, stage: stage(market, earlier), stages, None)
 
 
 _advance = kernel("residuals", "method")(advance)

@@ -48,9 +48,7 @@ class SmileData(NamedTuple):
 
 
 @kernel()
-def _weigh(
-    expiries: Any, k: Any, log_vols: Any, trust: Any, priced: Any
-) -> tuple[Array, Array]:
+def _weigh(expiries: Any, k: Any, log_vols: Any, trust: Any, priced: Any) -> tuple[Array, Array]:
     """The weights and the reach. An error counts in the unit of its quote: volatility, or price."""
     vols = jnp.exp(log_vols)
     vega = BLACK.vega(1.0, jnp.exp(k), expiries[:, None], vols)

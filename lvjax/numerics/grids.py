@@ -30,7 +30,13 @@ def crowded_grid(low: Array, high: Array, centres: Array, widths: Array, count: 
     table = jnp.sort(table.reshape(-1, len(low)), axis=0)
     ranks = rank(table)[0]
     wanted = ranks[:1] + np.linspace(0, 1, count)[:, None] * (ranks[-1:] - ranks[:1])
-    x = jax.vmap(jnp.interp, 1, 1)(wanted, ranks, table)
+    right = jnp.sum(ranks[1:-1, None] <= wanted[None], axis=0, dtype=jnp.int32) + 1
+    r0, r1, x0, x1 = (
+        jnp.take_along_axis(column, index, axis=0, mode="promise_in_bounds")
+        for column in (ranks, table)
+        for index in (right - 1, right)
+    )
+    x = x0 + (x1 - x0) * (wanted - r0) / jnp.where(r1 > r0, r1 - r0, 1.0)
     reached, density = rank(x)
     x = (x + (wanted - reached) / density).at[0].set(0.0).at[-1].set(1.0)
     return low[None] + span[None] * x

@@ -1,5 +1,6 @@
 """Devices, compilation and the clock that tells compiling from running."""
 
+import ctypes
 import functools
 import inspect
 import os
@@ -54,6 +55,22 @@ def free_device_bytes() -> int:
     """Memory that the current accelerator can still allocate; 4 GB if it does not say."""
     stats = jax.local_devices(backend=platform())[0].memory_stats() or {}
     return int(stats.get("bytes_limit", 4 << 30) - stats.get("bytes_in_use", 0))
+
+
+@contextmanager
+def releasing_memory() -> Iterator[None]:
+    """Give back what each long compilation frees. glibc would keep it, up to a gigabyte a kernel."""
+
+    def listen(event: str, start_time: float, end_time: float, **_: str | int) -> None:
+        if event.endswith("backend_compile_duration") and end_time - start_time > 1:
+            with suppress(OSError, AttributeError, TypeError):  # other C libraries lack the call
+                ctypes.CDLL(None).malloc_trim(0)
+
+    jax.monitoring.register_event_time_span_listener(listen)
+    try:
+        yield
+    finally:
+        jax.monitoring.unregister_event_time_span_listener(listen)
 
 
 @functools.cache

@@ -10,9 +10,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from lvjax.numerics.arrays import moving_leaves
+
+_BLOCKS = 16
 
 
 class Bands(NamedTuple):
@@ -76,6 +79,8 @@ def _plain_solves(bands: Bands, x: Array, beyond: Array) -> Array:
 def _fused_solves(bands: Bands, x: Array, beyond: Array) -> Array:
     pivots = _inverse_pivots(bands)
     below, above = bands.below * pivots, bands.above * pivots
+    if x.shape[1] == 1:
+        return _lone_solves(pivots, below, above, x, beyond)
 
     def solve(state: tuple[Array, Array], c: Array) -> tuple[tuple[Array, Array], None]:
         x, scratch = state
@@ -87,6 +92,42 @@ def _fused_solves(bands: Bands, x: Array, beyond: Array) -> Array:
         return (_sweep(x, back, True, lambda old, new: (1 + c) * new - c * old), y), None
 
     return lax.scan(solve, (x, jnp.zeros_like(x)), beyond)[0][0]
+
+
+def _lone_solves(pivots: Array, below: Array, above: Array, x: Array, beyond: Array) -> Array:
+    """`_fused_solves` for one system, whose sweeps would leave the vector lanes empty.
+
+    The rows are cut into blocks, which are swept side by side as if nothing entered them. A sweep
+    is linear, so what does enter each block is then added in, times the running product of factors.
+    """
+    count = len(x)
+    pivots, below, above, x = (
+        jnp.pad(column[:, 0], (0, -count % _BLOCKS)).reshape(_BLOCKS, -1).T
+        for column in (pivots, below, above, x)
+    )
+    ones = jnp.ones((1, _BLOCKS))
+    sinking = _sweep(-below, lambda i, row, done: row * jnp.where(i == 0, ones, done))
+    rising = _sweep(-above, lambda i, row, done: row * jnp.where(i == len(x) - 1, ones, done), True)
+    from_above, from_below = _relay(sinking[-1]), _relay(rising[0, ::-1])[::-1, ::-1]
+
+    def solve(state: tuple[Array, Array], c: Array) -> tuple[tuple[Array, Array], None]:
+        x, scratch = state
+        y = _sweep(scratch, lambda i, _, done: _row(x, i) * _row(pivots, i) - _row(below, i) * done)
+        entering = (from_above * y[-1][:, None]).sum(axis=0, keepdims=True)
+        y = _sweep(
+            y, lambda i, row, done: row + _row(sinking, i) * entering - _row(above, i) * done, True
+        )
+        entering = (from_below * y[0][:, None]).sum(axis=0, keepdims=True)
+        return ((1 + c) * (y + rising * entering) - c * x, y), None
+
+    return lax.scan(solve, (x, jnp.zeros_like(x)), beyond)[0][0].T.reshape(-1, 1)[:count]
+
+
+def _relay(passed: Array) -> Array:
+    """[k, n] is the share of block k's last value that enters block n, given what each passes on."""
+    k, n = np.indices((_BLOCKS, _BLOCKS))
+    between = (k[None] < k[:, :1, None]) & (k[:, :1, None] < n[None])
+    return jnp.where(between, passed[:, None, None], 1.0).prod(axis=0) * (k < n)
 
 
 def _down(x: Array) -> Array:
@@ -121,8 +162,10 @@ def _sweep(
 
 
 def _inverse_pivots(bands: Bands) -> Array:
-    coupling = bands.below * _down(bands.above)
-    return _sweep(bands.diagonal, lambda i, row, done: 1 / (row - _row(coupling, i) * done))
+    def pivot(i: Array, row: Array, done: Array) -> Array:
+        return 1 / (row - _row(bands.below, i) * _row(bands.above, jnp.maximum(i - 1, 0)) * done)
+
+    return _sweep(bands.diagonal, pivot)
 
 
 def _substitute(pivots: Array, below: Array, above: Array, b: Array) -> Array:

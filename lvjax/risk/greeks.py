@@ -14,18 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
-from jax.tree_util import Partial
 
-from lvjax.calibration.problem import Market
 from lvjax.models.base import Model
 from lvjax.numerics.arrays import Floats, padded_size
-from lvjax.numerics.runtime import kernel
+from lvjax.numerics.runtime import kernel, releasing_memory
 from lvjax.pricing.batch import Batch, Contracts, Kernel
 from lvjax.pricing.book import Estimate, Progress, book_order, estimate, require_finite
+from lvjax.risk.refit import SIDE_BY_SIDE, Refit
 
 SCALAR_GREEKS = ("delta", "gamma", "vega", "rho", "theta")
-# Trades whose reverse passes run side by side. Each keeps its own copy of the time loop.
-_SIDE_BY_SIDE = 16
 
 
 @kernel("price", "gamma_step")
@@ -57,7 +54,7 @@ def _derivatives(
 
 def _batch_derivatives(model: Model, batch: Batch, advance: Callable[[int], None]) -> Floats:
     count = len(batch.rows)
-    size = 1 if len(batch.replicates) > 1 else min(padded_size(count), _SIDE_BY_SIDE)
+    size = 1 if len(batch.replicates) > 1 else min(padded_size(count), SIDE_BY_SIDE)
     parts = []
     for first in range(0, count, size):
         chosen = np.minimum(first + np.arange(size), count - 1)
@@ -71,59 +68,7 @@ def _batch_derivatives(model: Model, batch: Batch, advance: Callable[[int], None
     return np.concatenate(parts, axis=1)[:, :count]
 
 
-def _flat_model(model_at: Callable[[Market], Model], market: Market) -> tuple[Any, Array]:
-    """The flattened model as a function of the volatilities and the pillars' shifts, and those."""
-    quotes = len(market.vols)
-
-    def flat(x: Array) -> Array:
-        moved = Market(x[:quotes], market.curve.shifted(x[quotes:]))
-        return jnp.asarray(ravel_pytree(model_at(moved))[0])
-
-    return flat, jnp.append(market.vols, jnp.zeros(len(market.curve.times)))
-
-
-@kernel()
-def _forward(model_at: Callable[[Market], Model], market: Market) -> Any:
-    flat, x = _flat_model(model_at, market)
-    return lax.map(jax.linearize(flat, x)[1], jnp.eye(len(x)))
-
-
-@kernel()
-def _backward(model_at: Callable[[Market], Model], market: Market, gradients: Any) -> Any:
-    pull = jax.vjp(*_flat_model(model_at, market))[1]
-    return lax.map(lambda g: pull(g)[0], gradients, batch_size=_SIDE_BY_SIDE)
-
-
-class Refit:
-    """The derivative of a fitted model, flattened, in the quoted volatilities and the pillars."""
-
-    def __init__(self, model_at: Callable[[Market], Model], market: Market) -> None:
-        self.quotes, self._market = len(market.vols), market
-        self._jacobian: Floats | None = None
-
-        def bound(derivative: Any) -> Any:
-            if isinstance(model_at, Partial):
-                return functools.partial(derivative, model_at)
-            # A closure's data are compiled in, so its code should live no longer than this fit.
-            return kernel()(lambda *rest: derivative.__wrapped__(model_at, *rest))
-
-        self._forward, self._backward = bound(_forward), bound(_backward)
-
-    def pull_back(self, gradients: Floats, simulated: bool) -> Floats:
-        """Rows of derivatives in the model, as rows of derivatives in the market.
-
-        Reverse mode is for a few rows, and only if the fit is not `simulated`: there it costs more
-        than the whole Jacobian, which is then kept for later books.
-        """
-        count, inputs = len(gradients), self.quotes + len(self._market.curve.times)
-        if self._jacobian is None and (simulated or count >= inputs):
-            self._jacobian = np.asarray(self._forward(self._market)).T
-        if self._jacobian is not None:
-            return gradients @ self._jacobian
-        padded = np.pad(gradients, ((0, padded_size(count) - count), (0, 0)))
-        return np.asarray(self._backward(self._market, padded))[:count]
-
-
+@releasing_memory()
 def book_greeks(
     model: Model, refit: Refit, batches: Sequence[Batch], progress: Progress
 ) -> dict[str, Estimate]:

@@ -8,6 +8,7 @@ from lvjax.numerics import draws, tridiagonal
 from lvjax.numerics.grids import segment_times
 from lvjax.numerics.interpolation import spline_at, spline_curvatures
 from lvjax.numerics.least_squares import advance, at_optimum, begin, method_for
+from lvjax.numerics.tridiagonal import Bands, extrapolated_solves
 
 
 def test_both_tridiagonal_solvers_and_their_derivatives_match_a_dense_solve():
@@ -110,3 +111,19 @@ def test_the_optimum_differentiates_like_a_refit_despite_large_residuals():
     )
     refits = [(scipy_fit(LEVELS + h) - scipy_fit(LEVELS - h)) / 2e-3 for h in 1e-3 * np.eye(6)]
     np.testing.assert_allclose(slopes, np.transpose(refits), atol=2e-5)
+
+
+@pytest.mark.parametrize("nodes", [5, 16, 37, 400])
+def test_a_lone_system_is_solved_as_it_is_in_a_batch(nodes):
+    rng = np.random.default_rng(nodes)
+    below, above, x = -50 * rng.uniform(0, 1, (3, nodes, 1))
+    below[0] = above[-1] = 0
+    diagonal, beyond = 1 - below - above, np.array([0.0, 1.0, 1.0])
+    matrix = np.diag(diagonal[:, 0]) + np.diag(below[1:, 0], -1) + np.diag(above[:-1, 0], 1)
+    expected = x
+    for c in beyond:
+        expected = (1 + c) * np.linalg.solve(matrix, expected) - c * expected
+    for width in (1, 2):
+        *bands, start = (np.tile(column, width) for column in (below, diagonal, above, x))
+        found = jax.jit(extrapolated_solves)(Bands(*bands), start, beyond)
+        np.testing.assert_allclose(found[:, :1], expected, atol=1e-11)
