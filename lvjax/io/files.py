@@ -42,14 +42,8 @@ def read_bytes(path: Path) -> bytes:
 
 def decode(data: bytes, name: str, encoding: str | None = None) -> str:
     """Text with Unix line ends. `encoding` is for files that are not Unicode."""
-    codec = next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
-    if codec is None and data[:400].count(0) > len(data[:400]) // 4:
-        codec = "utf-16-be" if data[:400:2].count(0) > data[1:400:2].count(0) else "utf-16-le"
     try:
-        try:
-            text = data.decode(codec or "utf-8")
-        except UnicodeError:
-            text = data.decode(codec or encoding or _code_page(data))
+        text = data.decode(_unicode_form(data) or encoding or _code_page(data))
     except (UnicodeError, LookupError):
         text = "\0"
     if "\0" in text.rstrip("\0") or text == "\0":
@@ -57,6 +51,23 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> str:
             f"{name}: it cannot be read as text. Save it as UTF-8, or set files.encoding."
         )
     return re.sub("\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\0\x1a"))
+
+
+def guessed_code_page(data: bytes, encoding: str | None) -> str | None:
+    """The code page that `decode` takes when neither the bytes nor the user name one."""
+    return None if encoding or _unicode_form(data) else _code_page(data)
+
+
+def _unicode_form(data: bytes) -> str | None:
+    if codec := next((codec for mark, codec in _MARKS if data.startswith(mark)), None):
+        return codec
+    if data[:400].count(0) > len(data[:400]) // 4:
+        return "utf-16-be" if data[:400:2].count(0) > data[1:400:2].count(0) else "utf-16-le"
+    try:
+        data.decode("utf-8")
+    except UnicodeError:
+        return None
+    return "utf-8"
 
 
 def _code_page(data: bytes) -> str:

@@ -45,6 +45,7 @@ class Grid(NamedTuple):
     header: list[Any]
     rows: list[tuple[int, list[Any]]]
     separator: str | None = None
+    guessed_code_page: str | None = None
 
 
 def column_name(cell: Any, known: Collection[str]) -> str | None:
@@ -138,7 +139,8 @@ def read_grid(path: Path, known: Collection[str], wide: bool, encoding: str | No
     if not score:
         raise InputError(f"{name}: no header row was found. Name the columns: {', '.join(known)}.")
     (_, header), *body = ((n, row) for n, row in rows if n >= -line)
-    return Grid(header, body, separator)
+    guess = files.guessed_code_page(data, encoding) if separator else None
+    return Grid(header, body, separator, guess)
 
 
 def trim(grid: Grid, name: str, notes: list[str]) -> Grid:

@@ -52,7 +52,7 @@ class Table:
             grid = layout.read_grid(Path(source), known, bool(wide) or series, conventions.encoding)
         else:
             grid = _in_memory(source, name, known)
-        written = dict(grid.rows)
+        written, guess = dict(grid.rows), grid.guessed_code_page
         grid = layout.trim(grid, self.name, self.notes)
         names = [layout.column_name(cell, known) for cell in grid.header]
         if wide and not any(names[1:]) and any(map(_is_label, grid.header[1:])):
@@ -65,6 +65,11 @@ class Table:
         if "id" in names:  # a label is kept as it was typed, even if it reads as "NA"
             at = names.index("id")
             self._cells["id"] = [[*written[n], *[""] * len(names)][at] for n in self.rows]
+            if guess and not "".join(self._cells["id"]).isascii():
+                self.notes.append(
+                    f"{self.name} is not Unicode, so its ids are read as {guess}. "
+                    "If they look wrong, set files.encoding in the job."
+                )
         numeric = (cell for key, column in self._cells.items() if key != "id" for cell in column)
         self._mark = conventions.decimal or cells.decimal_mark(numeric)
         if self._mark is None and grid.separator != ";":

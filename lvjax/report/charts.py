@@ -97,7 +97,12 @@ def _smiles(axes: Axes, model: Any, quotes: Rows) -> None:
     for label, colour, index in _series(quotes):
         index = index[~np.isnan(market[index])]
         axes.plot(strike[index], 100 * market[index], "o", color=colour, markersize=3.5)
-        axes.plot(strike[index], 100 * fitted[index], color=colour, label=label)
+        style = "_" if len(index) == 1 else "-"  # one point makes no line
+        axes.plot(
+            strike[index], 100 * fitted[index], style, color=colour, label=label, markersize=14
+        )
+    middle = 100 * np.nanmean(market)
+    axes.update_datalim([(strike[0], 0.99 * middle), (strike[0], 1.01 * middle)])  # if it is flat
     axes.set(title="Smiles: quotes (dots) and model", xlabel="strike", ylabel="volatility, %")
     _legend(axes)
 

@@ -199,3 +199,10 @@ def test_no_file_gives_a_traceback(tmp_path_factory, rows, separator, noise):
         assert np.isfinite(
             columns(written(path.parent, text.encode(errors="replace").replace(b"type", b"vol")))
         ).all()
+
+
+def test_a_guessed_code_page_is_named_if_it_could_change_an_id(tmp_path):
+    path = written(tmp_path, "id,type,expiry,strike\nПлюш,put,1,100\n".encode("cp1251"))
+    assert "set files.encoding" in read_trades(path, Conventions()).notes[0]
+    told = read_trades(path, Conventions(encoding="cp1251"))
+    assert (told.ids, told.notes) == (["Плюш"], [])
