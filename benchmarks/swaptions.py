@@ -45,8 +45,8 @@ def main():
     # QuantLib gets the fewest intervals, at its best range, that are good to 1e-8 of notional.
     rule = next(
         (r, n)
-        for n in (8, 10, 12, 16, 24, 32, 64)
-        for r in (6.0, 7.0)
+        for n in range(8, 129, 4)
+        for r in (5.0, 5.5, 6.0, 7.0)
         if np.abs(quantlib(r, n) - exact).max() < 1e-8
     )
     model = lvjax.calibrate({"model": "hjm", "curve": {"rate": 0.04}, "factor": FACTORS}).model

@@ -4,6 +4,7 @@ Factor j gives the forward rate for T the volatility volatility[j] * exp(-mean_r
 For an option's expiry T0, X_i is the bond that has `lives[i]` left at T0, over its forward price.
 """
 
+import functools
 from typing import ClassVar
 
 import jax
@@ -43,6 +44,13 @@ class Hjm(Model):
     def covariance(self, expiry: Array, lives: Array) -> Array:
         """The covariance of the log X_i; under stochastic volatility, at the expected variance."""
         return jnp.tensordot(self._clocks(expiry), self._shapes(lives), axes=1)
+
+    def covariances(self, expiries: Array, lives: Array) -> Array:
+        """`covariance` for many options, which are on the last axis of `lives` and of the result."""
+        clocks = jax.vmap(self._clocks, out_axes=1)(expiries)
+        durations = decay_integral(self.mean_reversion[:, None, None], lives[None])
+        factors = zip(clocks[:, None] * durations, durations, strict=True)
+        return functools.reduce(jnp.add, (a[:, None] * b[None] for a, b in factors))
 
     def log_moment(self, expiry: Array, lives: Array, powers: Array) -> Array:
         """log E[prod_i X_i^powers[..., i]] under the expiry's forward measure. Powers may be complex."""
@@ -86,6 +94,9 @@ class RandomField(Hjm):
     @property
     def extra_directions(self) -> int:
         return 4
+
+    def covariances(self, expiries: Array, lives: Array) -> Array:
+        return jax.vmap(self.covariance, (0, 1), 2)(expiries, lives)
 
     def paths(self, expiry: Array, lives: Array, amounts: Array) -> FactorBasket:
         ridge = 1e-12 * (1e-6 + lives.max() ** 2) * np.eye(len(lives))[None]

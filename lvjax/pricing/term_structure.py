@@ -150,10 +150,9 @@ def calls(
         outside = fourier.time_values(lambda z: log_moment(z[:, None]), deviation, strikes / total)
         return total * outside + jnp.where(strikes >= total, 0.0, total - strikes), none, none
     if model.is_gaussian:
-        one = functools.partial(
-            gaussian_basket.basket_call, covariance, rest=model.extra_directions
+        value, error = gaussian_basket.basket_calls(
+            covariance[:, :, None], forwards.T, strikes, model.extra_directions
         )
-        value, error = jax.vmap(one)(forwards, strikes)
     else:
         # The direction is that of the bond at par, so that it is the same for every strike.
         discounts = model.curve.discount(expiry + lives) / model.curve.discount(expiry)
@@ -185,6 +184,10 @@ def _valued(model: Hjm, contracts: Contracts) -> tuple[Array, Array, Array]:
     def leg(expiry: Array, lives: Array, forwards: Array, strike: Array) -> Any:
         if not model.is_gaussian:
             return calls(model, expiry[0], lives[0], forwards, strike)
+        if lives.shape[1] > 1 and model.method != "edgeworth":
+            covariance, rest = model.covariances(expiry, lives.T), model.extra_directions
+            found = gaussian_basket.basket_calls(covariance, forwards.T, strike, rest)
+            return *found, jnp.zeros_like(strike)
         each = jax.vmap(functools.partial(calls, model))(
             expiry, lives, forwards[:, None], strike[:, None]
         )
