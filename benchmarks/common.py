@@ -43,4 +43,7 @@ def show(label, value):
 def judge(label, value, least=None, most=None, unit="x"):
     met = value >= least if least is not None else value <= most
     target = f"at least {least:g}" if least is not None else f"at most {most:g}"
-    show(label, f"{value:.3g}{unit}  ({target}: {'met' if met else 'NOT MET'})")
+    show(
+        label,
+        f"{value:.{3 if value < 1000 else 6}g}{unit}  ({target}: {'met' if met else 'NOT MET'})",
+    )

@@ -142,7 +142,8 @@ def lvjax_prices(basket, strikes, signs, draws):
 
 
 @kernel()
-def lvjax_sensitivities(basket, *rest):
+def lvjax_sensitivities(basket, strikes, signs, draws):
+    rest = strikes, signs, draws
     return jax.jacfwd(lambda b: lvjax_prices(basket._replace(loadings=b), *rest))(basket.loadings)
 
 

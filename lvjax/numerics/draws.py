@@ -77,17 +77,27 @@ class Draws:
         size = self.steps * self.factors
         bits = max((self.points * self.chunks - 1).bit_length(), 1)
         directions = _reverse_bits(jnp.asarray(_direction_numbers(size, bits)))
-        x = jnp.zeros((size, self.points), jnp.uint32)
-        for bit in range(bits):
-            x ^= directions[bit][:, None] * ((numbers >> bit) & 1)[None]
-        salt = jax.vmap(lambda key: jax.random.bits(key, (2, size), jnp.uint32), out_axes=2)(keys)
-        # Owen's nested scramble by a Laine-Karras hash: with the bits reversed, a product lets
-        # each digit depend on the more significant digits only.
-        x = x[:, None, :]
-        x = ((x ^ (x * 0x3D20ADEA)) + salt[0, :, :, None]) * (salt[1, :, :, None] | 1)
-        x ^= x * 0x05526C56
-        x ^= x * 0x53A22864
-        centred = (_reverse_bits(x).astype(float) + 0.5) * 2.0**-31 - 1.0
+        salts = jax.vmap(lambda key: jax.random.bits(key, (2, size), jnp.uint32))(keys)
+
+        def add_digit(bit: Array, x: Array) -> Array:
+            return x ^ (directions[bit][:, None] * ((numbers >> bit.astype(jnp.uint32)) & 1)[None])
+
+        def add_replicate(number: Array, digits: Array) -> Array:
+            # Owen's nested scramble by a Laine-Karras hash: with the bits reversed, a product lets
+            # each digit depend on the more significant digits only.
+            shift, factor = salts[number, :, :, None]
+            x = ((plain ^ (plain * 0x3D20ADEA)) + shift) * (factor | 1)
+            x ^= x * 0x05526C56
+            x ^= x * 0x53A22864
+            return lax.dynamic_update_slice_in_dim(
+                digits, _reverse_bits(x), number * self.points, 1
+            )
+
+        # As loops, these are not fused into the normals, which XLA would then fail to vectorise.
+        plain = lax.fori_loop(0, bits, add_digit, jnp.zeros((size, self.points), jnp.uint32))
+        empty = jnp.zeros((size, len(keys) * self.points), jnp.uint32)
+        scrambled = lax.fori_loop(0, len(keys), add_replicate, empty)
+        centred = (scrambled.astype(float) + 0.5) * 2.0**-31 - 1.0
         normals = lax.erf_inv(centred).astype(self.sampling.precision)
         bridge = (2**0.5 * bridge_matrix(self.steps)).astype(self.sampling.precision)
         mixed = jnp.matmul(bridge, normals.reshape(self.steps, -1), precision=lax.Precision.HIGHEST)

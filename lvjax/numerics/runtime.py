@@ -114,7 +114,7 @@ def map_over_cores(function: Callable[[Any], R], items: Sequence[Any]) -> Iterat
 
 def kernel(*static: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """`jax.jit` with these static arguments. As the outermost call on a CPU it is also tuned, and
-    its trace is kept between runs if the cache is on."""
+    its trace is kept between runs if the cache is on. Every parameter must have a name."""
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
         nested: Callable[P, R] = jax.jit(function, static_argnames=static)
