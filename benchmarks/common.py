@@ -45,5 +45,5 @@ def judge(label, value, least=None, most=None, unit="x"):
     target = f"at least {least:g}" if least is not None else f"at most {most:g}"
     show(
         label,
-        f"{value:.{3 if value < 1000 else 6}g}{unit}  ({target}: {'met' if met else 'NOT MET'})",
+        f"{value:.{3 if value < 999 else 4}g}{unit}  ({target}: {'met' if met else 'NOT MET'})",
     )

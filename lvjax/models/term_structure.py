@@ -4,7 +4,6 @@ Factor j gives the forward rate for T the volatility volatility[j] * exp(-mean_r
 For an option's expiry T0, X_i is the bond that has `lives[i]` left at T0, over its forward price.
 """
 
-import functools
 from typing import ClassVar
 
 import jax
@@ -50,7 +49,7 @@ class Hjm(Model):
         clocks = jax.vmap(self._clocks, out_axes=1)(expiries)
         durations = decay_integral(self.mean_reversion[:, None, None], lives[None])
         factors = zip(clocks[:, None] * durations, durations, strict=True)
-        return functools.reduce(jnp.add, (a[:, None] * b[None] for a, b in factors))
+        return jnp.asarray(sum(a[:, None] * b[None] for a, b in factors))
 
     def log_moment(self, expiry: Array, lives: Array, powers: Array) -> Array:
         """log E[prod_i X_i^powers[..., i]] under the expiry's forward measure. Powers may be complex."""
