@@ -1,8 +1,12 @@
-"""Run by test_devices.py: prints results that use every way of sharing work out."""
+"""Run by test_devices.py: writes results that use every way of sharing work out.
+
+Arguments: the file to write; and for a cluster of two, the rank, the timeout and `lives` or `dies`.
+"""
 
 import json
 import os
 import sys
+from pathlib import Path
 
 import numpy as np
 
@@ -33,9 +37,10 @@ def results():
 
 
 if __name__ == "__main__":
-    if len(sys.argv) > 1:
-        rank = int(sys.argv[1])
-        lvjax.join_cluster("127.0.0.1:29500", 2, rank, timeout=int(sys.argv[2]))
-        if rank == 1 and sys.argv[3] == "dies":
-            os._exit(1)
-    print("RESULT", json.dumps(results()), flush=True)
+    output, *cluster = sys.argv[1:]
+    if cluster:
+        rank, timeout, fate = cluster
+        lvjax.join_cluster("127.0.0.1:29500", 2, int(rank), timeout=int(timeout))
+        if rank == "1" and fate == "dies":
+            os._exit(7)
+    Path(output).write_text(json.dumps(results()))

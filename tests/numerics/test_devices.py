@@ -4,6 +4,7 @@ import functools
 import json
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -85,58 +86,56 @@ def test_a_gpu_agrees_with_the_cpu(name):
     )
 
 
-def printed(output):
-    return [json.loads(line) for line in re.findall(r"RESULT (\[.*?\])", output)]
+@pytest.fixture(scope="module")
+def on_devices(tmp_path_factory):
+    @functools.cache
+    def results(count):
+        path = tmp_path_factory.mktemp("devices") / "results.json"
+        variables = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(count)}
+        subprocess.run([sys.executable, SCRIPT, path], env=variables, check=True, timeout=600)
+        return json.loads(path.read_text())
 
-
-@functools.cache
-def on_devices(count):
-    variables = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(count)}
-    return printed(
-        subprocess.run(
-            [sys.executable, SCRIPT],
-            env=variables,
-            capture_output=True,
-            text=True,
-            check=True,
-            timeout=600,
-        ).stdout
-    )[0]
+    return results
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("count", [2, 4])
-def test_the_number_of_devices_changes_nothing(count):
+def test_the_number_of_devices_changes_nothing(on_devices, count):
     np.testing.assert_allclose(on_devices(count), on_devices(1), rtol=0, atol=1e-10)
 
 
-def two_processes(timeout, fate):
-    """Both ranks in a network namespace that has only loopback. The status is rank 0's."""
+def two_processes(folder, timeout, fate):
+    """Run both ranks in a network namespace that has only loopback, and return their statuses.
+
+    Each writes its own files: they finish at the same instant, and would garble a shared pipe.
+    """
     isolated = ["unshare", "--map-root-user", "--net", "sh", "-c"]
     if (
         not shutil.which("unshare")
         or subprocess.run([*isolated, "ip link set lo up"], check=False).returncode
     ):
         pytest.skip("this needs unshare and ip, to make a network namespace")
-    rank = f'timeout 400 "{sys.executable}" "{SCRIPT}" %d {timeout} {fate}'
-    line = f"ip link set lo up; {rank % 1} & {rank % 0}; status=$?; wait; exit $status"
+    script = shlex.join(["timeout", "600", sys.executable, SCRIPT])
+    ranks = [f"({script} {r}.json {r} {timeout} {fate}; echo $? > {r}.status) &" for r in (0, 1)]
     variables = {k: v for k, v in os.environ.items() if "proxy" not in k.lower()} | {
         "JAX_PLATFORMS": "cpu"
     }
-    return subprocess.run(
-        [*isolated, line], env=variables, capture_output=True, text=True, check=False
-    )
+    line = f"ip link set lo up; {' '.join(ranks)} wait"
+    subprocess.run([*isolated, line], cwd=folder, env=variables, check=True)
+    return [int((folder / f"{rank}.status").read_text()) for rank in (0, 1)]
 
 
 @pytest.mark.slow
-def test_two_processes_agree_with_one():
-    done = two_processes(120, "lives")
-    assert done.returncode == 0, done.stderr
-    np.testing.assert_allclose(printed(done.stdout), [on_devices(1)] * 2, rtol=0, atol=1e-10)
+def test_two_processes_agree_with_one(on_devices, tmp_path):
+    assert two_processes(tmp_path, 120, "lives") == [0, 0]
+    for rank in (0, 1):
+        found = json.loads((tmp_path / f"{rank}.json").read_text())
+        np.testing.assert_allclose(found, on_devices(1), rtol=0, atol=1e-10)
 
 
 @pytest.mark.slow
-def test_a_process_that_dies_ends_the_other_with_an_error():
-    done = two_processes(10, "dies")
-    assert done.returncode not in (0, 124)  # 124 would be the timeout command ending a hang
-    assert not printed(done.stdout)
+def test_a_process_that_dies_ends_the_other_with_an_error(tmp_path):
+    survivor, dead = two_processes(tmp_path, 10, "dies")
+    assert dead == 7  # so it did join, and then left as told
+    assert survivor not in (0, 124)  # 124 would be the timeout command ending a hang
+    assert not list(tmp_path.glob("*.json"))
