@@ -58,8 +58,8 @@ class Basket(NamedTuple):
         return row
 
     def _mixed(self, shocks: Array) -> Array:
-        if self.mixing is None:
-            return shocks
+        if self.mixing is None:  # XLA would copy the shocks only to move an axis of length one
+            return shocks[..., 0, :]
         return jnp.einsum("af,...fp->...ap", self.mixing, shocks, precision=lax.Precision.HIGHEST)
 
 

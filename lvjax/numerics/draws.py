@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from lvjax.errors import InputError
 from lvjax.numerics.arrays import Floats, padded_size, pytree, static
+from lvjax.numerics.quantile import normal_quantile
 from lvjax.numerics.runtime import free_device_bytes, platform
 
 REPLICATES = 16
@@ -97,9 +98,8 @@ class Draws:
         plain = lax.fori_loop(0, bits, add_digit, jnp.zeros((size, self.points), jnp.uint32))
         empty = jnp.zeros((size, len(keys) * self.points), jnp.uint32)
         scrambled = lax.fori_loop(0, len(keys), add_replicate, empty)
-        centred = (scrambled.astype(float) + 0.5) * 2.0**-31 - 1.0
-        normals = lax.erf_inv(centred).astype(self.sampling.precision)
-        bridge = (2**0.5 * bridge_matrix(self.steps)).astype(self.sampling.precision)
+        normals = normal_quantile(scrambled).astype(self.sampling.precision)
+        bridge = bridge_matrix(self.steps).astype(self.sampling.precision)
         mixed = jnp.matmul(bridge, normals.reshape(self.steps, -1), precision=lax.Precision.HIGHEST)
         return mixed.reshape(self.steps, self.factors, -1)
 

@@ -23,13 +23,13 @@ class Polynomial:
     coefficients: Array
 
     def __call__(self, x: Array) -> Array:
-        return _evaluate(self.coefficients, self._argument(x))
+        return evaluate(self.coefficients, self._argument(x))
 
     def slope(self, x: Array) -> Array:
         """The derivative in x; zero where the argument is clamped."""
         u = self._argument(x)
         powers = np.arange(1, self.coefficients.shape[0], dtype=self.coefficients.dtype)
-        return jnp.where(u * u < 1, _evaluate(self.coefficients[1:] * powers * self.scale, u), 0)
+        return jnp.where(u * u < 1, evaluate(self.coefficients[1:] * powers * self.scale, u), 0)
 
     def _argument(self, x: Array) -> Array:
         one = jnp.ones((), x.dtype)
@@ -56,7 +56,8 @@ def approximate(
     return Polynomial(1 / half, -middle / half, (series @ to_monomials).at[:, 0].add(level))
 
 
-def _evaluate(coefficients: Array, u: Array) -> Array:
+def evaluate(coefficients: Array | Floats, u: Array) -> Array:
+    """sum_n coefficients[n] u^n, for two coefficients or more."""
     # Horner's rule on the even and odd powers apart halves the chain of dependent operations.
     square = u * u
     even, odd = (

@@ -8,6 +8,7 @@ from lvjax.numerics import draws, tridiagonal
 from lvjax.numerics.grids import segment_times
 from lvjax.numerics.interpolation import spline_at, spline_curvatures
 from lvjax.numerics.least_squares import advance, at_optimum, begin, method_for
+from lvjax.numerics.quantile import normal_quantile
 from lvjax.numerics.tridiagonal import Bands, extrapolated_solves
 
 
@@ -68,6 +69,15 @@ def test_shocks_are_standard_normal_whatever_the_chunks(sampler):
     np.testing.assert_allclose(whole, shocks(256), atol=1e-14)
     np.testing.assert_allclose(np.cov(whole), np.eye(7), atol=0.08)
     assert stats.kstest(whole[3], "norm").pvalue > 0.01
+
+
+def test_the_normal_quantile_is_scipys_from_the_first_integer_to_the_last():
+    ends = np.r_[np.arange(1000), 2**31 - 1 - np.arange(1000)]
+    spread = np.r_[np.geomspace(1, 2**31 - 1, 5000), np.linspace(0, 2**31 - 1, 5000)]
+    lower = np.r_[ends, spread].astype(np.uint32)
+    exact = stats.norm.ppf((lower + 0.5) / 2**32)
+    found = jax.jit(normal_quantile)(np.stack([lower, ~lower]))
+    np.testing.assert_allclose(found, [exact, -exact], rtol=0, atol=1e-12)
 
 
 def test_the_bridge_is_orthogonal_and_its_first_normal_fixes_the_end():
