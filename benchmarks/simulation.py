@@ -142,8 +142,7 @@ def lvjax_prices(basket, strikes, signs, draws):
 
 
 @kernel()
-def lvjax_sensitivities(basket, strikes, signs, draws):
-    rest = strikes, signs, draws
+def lvjax_sensitivities(basket, *rest):
     return jax.jacfwd(lambda b: lvjax_prices(basket._replace(loadings=b), *rest))(basket.loadings)
 
 

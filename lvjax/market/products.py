@@ -9,7 +9,8 @@ from jax.core import Tracer
 from lvjax.errors import InputError
 from lvjax.numerics.arrays import Real, pytree, static
 
-_WORDS = {"exercise": "european american", "knock": "out in"}
+_EXERCISES, _KNOCKS = ("european", "american"), ("out", "in")
+_WORDS, _SIGNED = {"type", "exercise", "knock"}, ("strike", "lower", "upper")
 
 
 @pytree
@@ -21,7 +22,7 @@ class Product:
     """
 
     name: ClassVar[str]
-    types: ClassVar[str] = "call put"
+    types: ClassVar[tuple[str, ...]] = ("call", "put")
     on_rate: ClassVar[bool] = False  # if so, strikes and barriers may be negative
 
     type: str = static()
@@ -41,23 +42,25 @@ class Product:
 
     def check(self) -> None:
         """Raise `InputError` for impossible terms. Values under a JAX trace cannot be checked."""
+        for field, allowed in ("type", self.types), ("exercise", _EXERCISES), ("knock", _KNOCKS):
+            if (word := getattr(self, field)) not in allowed:
+                raise InputError(f"{field} is '{word}'. Use {' or '.join(allowed)}.")
         terms = {}
         for field, value in vars(self).items():
-            if allowed := self.types if field == "type" else _WORDS.get(field):
-                if value not in allowed.split():
-                    raise InputError(f"{field} is '{value}'. Use {allowed.replace(' ', ' or ')}.")
-            elif isinstance(value, float):
-                terms[field] = value
-            elif isinstance(value, list) or getattr(value, "shape", None):
-                raise InputError(
-                    "A product's terms are single numbers. Pass a list, or use jax.vmap."
-                )
-            elif value is not None and not isinstance(value, Tracer):
-                terms[field] = float(value)
-        for field, value in terms.items():
-            signed = self.on_rate and field in ("strike", "lower", "upper")
+            if value is None or field in _WORDS:
+                continue
+            if not isinstance(value, (float, int)):
+                if isinstance(value, list) or getattr(value, "shape", None):
+                    raise InputError(
+                        "A product's terms are single numbers. Pass a list, or use jax.vmap."
+                    )
+                if isinstance(value, Tracer):
+                    continue
+                value = float(value)
+            signed = self.on_rate and field in _SIGNED
             if not math.isfinite(value) or (value < 0 and not signed):
                 raise InputError(f"{field} is {value:g}. Give a number that is not negative.")
+            terms[field] = value
         if terms.get("lower", -math.inf) >= terms.get("upper", math.inf):
             raise InputError("lower is not under upper. Swap the barriers, or drop one.")
         if terms.get("frequency", 1) not in (1, 2, 3, 4, 6, 12):
@@ -127,7 +130,7 @@ class Swaption(Product):
     """The right to pay or receive the fixed rate `strike` until `maturity`, per unit of notional."""
 
     name: ClassVar[str] = "swaption"
-    types: ClassVar[str] = "payer receiver"
+    types: ClassVar[tuple[str, ...]] = ("payer", "receiver")
     on_rate: ClassVar[bool] = True
 
     maturity: float = static()

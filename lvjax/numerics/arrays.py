@@ -33,7 +33,9 @@ def is_concrete(tree: Any) -> bool:
     """Whether every value in `tree` can be read now, so that the host can check it."""
     if tree is None or isinstance(tree, float):  # by far the commonest cases in a large book
         return True
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return not any(
+        issubclass(kind, jax.core.Tracer) for kind in set(map(type, jax.tree.leaves(tree)))
+    )
 
 
 def moving_leaves(

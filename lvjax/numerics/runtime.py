@@ -114,7 +114,7 @@ def map_over_cores(function: Callable[[Any], R], items: Sequence[Any]) -> Iterat
 
 def kernel(*static: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """`jax.jit` with these static arguments. As the outermost call on a CPU it is also tuned, and
-    its trace is kept between runs if the cache is on. Every parameter must have a name."""
+    its trace is kept between runs if the cache is on."""
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
         nested: Callable[P, R] = jax.jit(function, static_argnames=static)
@@ -125,14 +125,17 @@ def kernel(*static: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
         def tuned() -> Callable[P, R]:
             return jax.jit(function, static_argnames=static, compiler_options=_cpu_options())
 
-        def kept(given: dict[str, Any]) -> Any:
+        def kept(bound: inspect.BoundArguments) -> Any:
+            given = bound.arguments
             fixed = {name: given[name] for name in static if name in given}
             leaves, structure = jax.tree.flatten({k: given[k] for k in given if k not in fixed})
             kinds = tuple(map(jax.typeof, leaves))
 
             @functools.wraps(function, assigned=("__name__",))
             def flat(*arrays: Any) -> R:
-                return function(**jax.tree.unflatten(structure, arrays), **fixed)  # type: ignore[call-arg]
+                staged = signature.bind_partial()
+                staged.arguments.update(jax.tree.unflatten(structure, arrays), **fixed)
+                return function(*staged.args, **staged.kwargs)
 
             key = *fixed.values(), structure, kinds
             with lock:
@@ -146,7 +149,7 @@ def kernel(*static: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
                         found[1],
                     )
             if programs[key] is None:
-                return tuned()(**given)  # type: ignore[call-arg]
+                return tuned()(*bound.args, **bound.kwargs)
             program, results = programs[key]
             return jax.tree.unflatten(results, program(*leaves))
 
@@ -157,7 +160,7 @@ def kernel(*static: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
             closure = "<locals>" in function.__qualname__
             if closure or not cache.keeps_programs() or jax.device_count("cpu") > 1:
                 return tuned()(*args, **kwargs)
-            result: R = kept(signature.bind(*args, **kwargs).arguments)
+            result: R = kept(signature.bind(*args, **kwargs))
             return result
 
         return call

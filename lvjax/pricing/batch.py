@@ -63,18 +63,19 @@ class Batch(NamedTuple):
 
 def stack(products: Sequence[Product], least: int = 1) -> Contracts:
     """Stack products of one kind, repeating the last up to a size that is compiled often."""
-    padded = [*products, *[products[-1]] * (padded_size(len(products), least) - len(products))]
+    padding = padded_size(len(products), least) - len(products)
+
+    def padded(values: list[Any], dtype: type) -> Any:
+        return (np if is_concrete(values) else jnp).array(values + values[-1:] * padding, dtype)
 
     def column(name: str) -> Any:
-        values = [0.0 if (v := getattr(p, name, None)) is None else v for p in padded]
-        return (np if is_concrete(values) else jnp).array(values, float)
-
-    def flags(test: Callable[[Product], bool]) -> Any:
-        return np.array([test(p) for p in padded])
+        return padded(
+            [0.0 if (v := getattr(p, name, None)) is None else v for p in products], float
+        )
 
     first = products[0]
     return Contracts(
-        sign=2.0 * flags(lambda p: p.type in ("call", "payer")) - 1,
+        sign=padded([1.0 if p.type in ("call", "payer") else -1.0 for p in products], float),
         expiry=column("expiry"),
         strike=column("strike"),
         maturity=column("maturity"),
@@ -82,9 +83,9 @@ def stack(products: Sequence[Product], least: int = 1) -> Contracts:
         lower=column("lower"),
         upper=column("upper"),
         rebate=column("rebate"),
-        has_lower=flags(lambda p: p.lower is not None),
-        has_upper=flags(lambda p: p.upper is not None),
-        knock_in=flags(lambda p: p.knock == "in"),
+        has_lower=padded([p.lower is not None for p in products], bool),
+        has_upper=padded([p.upper is not None for p in products], bool),
+        knock_in=padded([p.knock == "in" for p in products], bool),
         product=first.name,
         knock=first.knock if first.has_barrier else None,
         american=first.exercise == "american",
@@ -120,15 +121,13 @@ def period_count(row: int, product: Any, frequency: float) -> int:
     if expiry is None:
         raise TradeError(row, "a schedule depends on its expiry, so that cannot be traced. Fix it.")
     periods: float = (product.maturity - expiry) * frequency
-    if (
-        round(periods) < 1
-        or abs(periods - round(periods)) / frequency > 0.02 + 1e-3 * product.maturity
-    ):
+    count = round(periods)
+    if count < 1 or abs(periods - count) / frequency > 0.02 + 1e-3 * product.maturity:
         reason = (
             f"from expiry to maturity is {periods:.3g} periods. Make it a whole number of them."
         )
         raise TradeError(row, reason)
-    return round(periods)
+    return count
 
 
 def require_products(products: Sequence[Product], model: str, names: Sequence[str]) -> None:

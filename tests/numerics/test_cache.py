@@ -10,6 +10,7 @@ import pytest
 from lvjax.numerics import cache
 from lvjax.numerics.draws import Sampling
 from lvjax.numerics.least_squares import method_for
+from lvjax.numerics.runtime import kernel
 
 
 @pytest.fixture
@@ -30,6 +31,17 @@ def test_a_program_is_traced_once_for_each_identity(folder):
     identities = [Sampling(), Sampling(steps=3), marquardt, shorter, method_for("lbfgs")]
     assert [scaled(n, identity) for n, identity in enumerate(identities)] == [0, 1, 2, 3, 4]
     assert [scaled(9, identity) for identity in identities] == [0, 1, 2, 3, 4]
+
+
+@kernel("power")
+def any_signature(first, /, second=2.0, *rest, power=1, **named):
+    return (first - second + 10 * sum(rest) + 100 * sum(named.values())) ** power
+
+
+def test_a_kept_kernel_takes_its_arguments_as_the_function_does(folder):
+    assert any_signature(5.0) == 3
+    assert any_signature(5.0, 1.0, 2.0, 3.0, power=2, more=1.0) == 154**2
+    assert len(list(folder.glob("*.program"))) == 2
 
 
 def test_a_damaged_entry_or_changed_source_is_traced_again(folder, monkeypatch):
