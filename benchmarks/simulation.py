@@ -120,7 +120,7 @@ def fit_data(fit, **sampling):
     template = problem.template.replace(
         sampling=dataclasses.replace(fit.model.sampling, **sampling)
     )
-    layout = dataclasses.replace(problem._layout(solution["orders"]), template=template)
+    layout = dataclasses.replace(problem._layout(solution), template=template)
     smiles, unit = calibration._shaped(layout, problem.market, solution["smile"])
     data = calibration._prepare(layout, smiles, unit, np.zeros_like(solution["alphas"]))
     shocks = np.concatenate(np.asarray(data.draws.stored)[:, :, 0], axis=1)
@@ -152,7 +152,13 @@ def kernel_race(fit):
     )  # 64 Euler steps and the closed form
     basket, strikes, signs = one_expiry(data, 1)
     terms = basket, strikes[:8], signs[:8]
-    flat = basket.amounts, basket.loadings, *dataclasses.astuple(basket.table), *terms[1:], blocks
+    flat = (
+        basket.amounts,
+        basket.loadings,
+        *dataclasses.astuple(basket.table)[:3],
+        *terms[1:],
+        blocks,
+    )
     times, prices = race(
         15,
         lvjax=lambda: lvjax_prices(*terms, data.draws),

@@ -39,6 +39,11 @@ from lvjax.pricing.bond_local_vol import draws_for
 # The alphas only correct what xi already does, so their response to the quotes is small, and more
 # paths than this would cost minutes to refine it.
 _MOST_REFIT_PATHS = 1 << 16
+# A misfit of 2% in the simulated local volatility costs about 0.3% of an at-the-money price, and
+# the fit would bend the alphas to make up for it. Above that the polynomial gets more terms.
+_CLOSE_MISFIT, _POOR_MISFIT, _HIGH_DEGREE = 0.02, 0.03, 24
+# A search that has stalled is held to this share of a typical price: less than its sampling error.
+_ROUGH_RESOLUTION = 1e-4
 
 
 @pytree
@@ -192,6 +197,7 @@ class BondProblem:
     published: bool
     smoothing: float
     alphas_given: bool
+    degree_given: bool
 
     @property
     def market(self) -> Market:
@@ -202,7 +208,7 @@ class BondProblem:
         return model
 
     def stages(self, solution: Solution) -> tuple[Partial, ...]:
-        layout = self._layout(solution["orders"])
+        layout = self._layout(solution)
         return (
             Partial(_smiles_at, layout, solution["smile"]),
             Partial(_model_at, layout, solution["alphas"]),
@@ -210,19 +216,26 @@ class BondProblem:
 
     def solve(self, controls: Controls) -> Outcome:
         orders, shaped = self.smiles.solve(controls.progress)
-        layout = self._layout(orders)
         alphas = np.log(self.template.alphas)
         if not self.alphas_given:
             scales = np.zeros(0 if self.published else len(orders))
             alphas = controls.starting("alphas", np.r_[alphas, scales])
-        smiles, unit = _shaped(layout, self.market, shaped.best)
+        solution = {"orders": orders, "smile": np.asarray(shaped.best), "alphas": alphas}
+        for degree in (self.template.sampling.degree, _HIGH_DEGREE):
+            solution["degree"] = np.full(1, float(degree))
+            layout = self._layout(solution)
+            smiles, unit = _shaped(layout, self.market, shaped.best)
+            data = _prepare(layout, smiles, unit, alphas)
+            misfit = np.sqrt(np.mean(np.square(np.asarray(data.baskets.table.misfit)), axis=1))
+            if self.degree_given or misfit.max() < _CLOSE_MISFIT:
+                break
         search = shaped
         if not self.alphas_given:
-            data = _prepare(layout, smiles, unit, alphas)
-            resolution = 1e-6 if self.template.sampling.precision == "float64" else 2e-5
-            search = minimise(alpha_residuals, alphas, data, controls, "Alphas", resolution)
-            alphas = np.asarray(search.best)
-        solution = {"orders": orders, "smile": np.asarray(shaped.best), "alphas": alphas}
+            fine = 1e-6 if self.template.sampling.precision == "float64" else 2e-5
+            search = minimise(
+                alpha_residuals, alphas, data, controls, "Alphas", fine, rough=_ROUGH_RESOLUTION
+            )
+            solution["alphas"] = np.asarray(search.best)
         model, smiles = jax.device_get((self.model_at(solution, self.market), smiles))
         columns, diagnostics = self._reprice(model, self.smiles.prices(smiles), controls)
         if not self.alphas_given:
@@ -234,16 +247,29 @@ class BondProblem:
             int(search.iterations),
             describe(model) | {"smiles": smile.describe(smiles, orders)},
             columns,
-            diagnostics,
+            diagnostics | {"degree": degree},
             (
                 *self.options.warnings,
                 *find_arbitrage(self.options),
                 *smile.cautions(shaped.best, layout.smile_data),
+                *self._cautions(misfit, degree),
             ),
         )
 
-    def _layout(self, orders: Floats) -> Layout:
-        o, data = self.options, self.smiles.data(orders)
+    def _cautions(self, misfit: Floats, degree: int) -> list[str]:
+        remedy = "Raise settings.degree" if degree < _HIGH_DEGREE else "Lower settings.smile_order"
+        return [
+            f"Up to expiry {expiry:.4g} the local volatility bends too sharply for the simulation, "
+            f"which follows it only within {error:.1%}. That can distort the alphas. {remedy}."
+            for expiry, error in zip(self.options.expiries, misfit, strict=True)
+            if error > _POOR_MISFIT
+        ]
+
+    def _layout(self, solution: Solution) -> Layout:
+        o, data, template = self.options, self.smiles.data(solution["orders"]), self.template
+        if not self.degree_given:
+            sampling = dataclasses.replace(template.sampling, degree=int(solution["degree"][0]))
+            template = template.replace(sampling=sampling)
         index, real = o.by_expiry()
         # Price errors are root-mean-square, as a share of a typical at-the-money price.
         typical = 0.4 * o.forward[index[:, 0]].mean()  # per unit of deviation
@@ -255,7 +281,7 @@ class BondProblem:
             real / (typical * real.sum() ** 0.5),
             np.float64(self.smoothing),
         )
-        return Layout(self.template, data, *arrays, self.published, self.alphas_given)
+        return Layout(template, data, *arrays, self.published, self.alphas_given)
 
     def _reprice(
         self, model: BondLocalVol, target: Floats, controls: Controls

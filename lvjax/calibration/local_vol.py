@@ -1,15 +1,16 @@
-"""Local-volatility surfaces fitted to spot options through the forward equation in strike."""
+"""A `local-vol` job as a fit: its grid, knots, weights and starting values."""
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 from jax.tree_util import Partial
 
+from lvjax.calibration import spot_surfaces as surfaces
 from lvjax.calibration.problem import (
     Controls,
     Market,
@@ -19,169 +20,21 @@ from lvjax.calibration.problem import (
     quote_columns,
     through,
 )
-from lvjax.engines import pde
-from lvjax.engines.lognormal import lognormal_value
+from lvjax.calibration.spot_surfaces import Slice
 from lvjax.market.arbitrage import find_arbitrage
 from lvjax.market.products import Option
-from lvjax.market.quotes import OptionMarket, black_vols
-from lvjax.market.rates import BLACK
+from lvjax.market.quotes import OptionMarket
 from lvjax.models.local_vol import FlatVol, LocalVol, SplineVol, ThesisVol, thesis_terms
-from lvjax.numerics.arrays import Floats, is_concrete
+from lvjax.numerics.arrays import Floats, padded_size
 from lvjax.numerics.grids import crowded_grid
-from lvjax.numerics.interpolation import cubic_at
-from lvjax.numerics.least_squares import Method, advance, at_optimum, begin
-from lvjax.numerics.runtime import kernel
 from lvjax.pricing.book import price
 
 _MOST_KNOTS = 40
-_BAND = 8.0
 # Each interval between expiries has these segments. The first interval starts from a kink.
 _SHARES = np.array([0.0, 0.1, 0.4, 1.0])
 _FINE_SHARES = np.linspace(0, 1, 17) ** 1.5  # for a surface that changes within the interval
-_SCHEME = pde.Scheme(steps=5, stiff=True)
-
-
-class Slice(NamedTuple):
-    """One expiry's quotes, padded with weights of zero; or all of them, on a first axis."""
-
-    start: Array
-    expiry: Array
-    rows: Array
-    strikes: Array
-    normal: Array | None
-    weights: Array
-    by_vega: Array  # whether errors are also divided by vega, into errors of volatility
-    log_knots: Array
-    typical_log_vol: Array
-    penalty: Array  # a matrix on the log volatilities at the knots
-
-
-class Stage(NamedTuple):
-    """What takes the call prices on `grid` from one expiry to the next."""
-
-    model: LocalVol
-    grid: Array
-    calls: Array
-    quotes: Slice
-    vols: Array
-
-
-def _advance_calls(model: LocalVol, stage: Stage) -> Array:
-    """dC/dT = vol^2 K^2 C_KK / 2 - (r - q) K C_K - q C, over one interval."""
-    grid, quotes = stage.grid, stage.quotes
-    shares = _SHARES if isinstance(model, SplineVol) else _FINE_SHARES
-    times = quotes.start + (quotes.expiry - quotes.start) * shares[:, None]
-    stencil, variance = pde.Stencil.of(grid), model.variance(grid)
-
-    def operator(segment: tuple[Array, Array]) -> Any:
-        start, end = segment
-        carry = (model.log_growth(end) - model.log_growth(start))[None]
-        paid_out = model.dividend_yield * (end - start)[None]
-        return stencil.generator(variance(start, end) * grid**2, -carry * grid, paid_out)
-
-    return pde.march(stage.calls, operator, (times[:-1], times[1:]), _SCHEME)[0]
-
-
-def _outside_values(model: LocalVol, stage: Stage, calls: Array) -> tuple[Array, Array]:
-    """The model's undiscounted out-of-the-money prices, and their weighted errors."""
-    q = stage.quotes
-    forward = jnp.exp(model.log_growth(q.expiry)) * model.spot
-    sign = jnp.where(q.strikes >= forward, 1.0, -1.0)
-    vols = black_vols(stage.vols, q.normal, forward, q.strikes, q.expiry)
-    calls = cubic_at(stage.grid, calls, q.strikes[:, None])[:, 0] / model.curve.discount(q.expiry)
-    market = lognormal_value(forward, q.strikes, vols * jnp.sqrt(q.expiry), sign)
-    values = calls - jnp.maximum(forward - q.strikes, 0.0)
-    vega = BLACK.floored_vega(forward, q.strikes, q.expiry, vols, 2e-3)
-    return values, q.weights * (values - market) / jnp.where(q.by_vega, vega, 1.0)
-
-
-def _one_spline(log_vols: Array, stage: Stage) -> LocalVol:
-    one = stage.quotes
-    return stage.model.replace(
-        expiries=one.expiry[None], log_knots=one.log_knots[None], log_vols=log_vols[None]
-    )
-
-
-def spline_residuals(log_vols: Array, stage: Stage) -> Array:
-    """One expiry's weighted price errors, then the penalties on roughness and on extremes.
-
-    A quote that holds arbitrage asks for a local volatility of zero or infinity. The last penalty
-    stops it at `_BAND` times the expiry's typical implied volatility, either way.
-    """
-    model, one = _one_spline(log_vols, stage), stage.quotes
-    errors = _outside_values(model, stage, _advance_calls(model, stage))[1]
-    excess = jax.nn.relu(jnp.abs(log_vols - one.typical_log_vol) - np.log(_BAND))
-    return jnp.concatenate([errors, one.penalty @ log_vols, 0.01 * excess])
-
-
-def _through_expiries(
-    model: LocalVol, grid: Array, slices: Slice, vols: Array, each: Any, more: Any
-) -> Any:
-    """Carry the calls through the expiries; each(stage, more) gives an interval's model."""
-
-    def step(calls: Array, now: tuple[Slice, Any]) -> tuple[Array, Any]:
-        stage = Stage(model, grid, calls, now[0], vols[now[0].rows])
-        surface, found = each(stage, now[1])
-        calls = _advance_calls(surface, stage)
-        return calls, (found, *_outside_values(surface, stage, calls))
-
-    today = pde.ramp(grid, jnp.asarray(model.spot), jnp.asarray(-1.0))
-    return lax.scan(step, today, (slices, more))[1]
-
-
-@kernel("method")
-def _bootstrap(
-    model: LocalVol,
-    grid: Array,
-    slices: Slice,
-    vols: Array,
-    starts: Any,
-    method: Method,
-    limit: int,
-) -> Any:
-    def fit(stage: Stage, start: Array) -> tuple[LocalVol, Any]:
-        search = advance(spline_residuals, stage, begin(start, method), method, limit, 1e-7)
-        return _one_spline(search.best, stage), (search.best, search.converged, search.iterations)
-
-    return _through_expiries(model, grid, slices, vols, fit, starts)
-
-
-@jax.jit
-def _refitted(model: LocalVol, grid: Array, slices: Slice, vols: Array, log_vols: Array) -> Any:
-    def tie(stage: Stage, optimum: Array) -> tuple[LocalVol, Array]:
-        tied = at_optimum(spline_residuals, optimum, stage)
-        return _one_spline(tied, stage), tied
-
-    return _through_expiries(model, grid, slices, vols, tie, log_vols)[0]
-
-
-@kernel()
-def _thesis_values(coefficients: Array, data: tuple[Any, ...]) -> Any:
-    model = data[0].replace(coefficients=coefficients * _THESIS_UNITS)
-    return _through_expiries(model, data[1], data[2], data[3], lambda *_: (model, None), None)[1:]
-
-
-# The typical size of each of the thesis's coefficients, so that the optimiser sees them alike.
-_THESIS_UNITS = np.array([10.0, 0.3, 0.01, 0.1, 1.0, 0.1])
-
-
-def thesis_residuals(coefficients: Array, data: tuple[Any, ...]) -> Array:
-    """The weighted price errors of all the quotes."""
-    errors: Array = _thesis_values(coefficients, data)[1]
-    return errors.ravel()
-
-
-def _model_at(
-    template: LocalVol, grid: Array, slices: Slice, solution: Solution, market: Market, _: None
-) -> LocalVol:
-    differentiated, model = not is_concrete(market), template.replace(curve=market.curve)
-    data = model, grid, slices, market.vols
-    if isinstance(model, ThesisVol):
-        found: Any = solution["coefficients"] / _THESIS_UNITS
-        found = at_optimum(thesis_residuals, found, data) if differentiated else found
-        return model.replace(coefficients=found * _THESIS_UNITS)
-    found = _refitted(*data, solution["log_vols"]) if differentiated else solution["log_vols"]
-    return model.replace(log_knots=solution["log_knots"], log_vols=found)
+# A drift of the forward, in deviations, that those segments follow; and one that strains the grid.
+_EASY_DRIFT, _HARD_DRIFT = 0.5, 2.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -203,22 +56,22 @@ class SpotProblem:
         return model
 
     def stages(self, solution: Solution) -> tuple[Partial, ...]:
-        return (Partial(_model_at, self._template(), self._grid, self._slices, solution),)
+        return (Partial(surfaces.model_at, self._template(), self._grid, self._slices, solution),)
 
     def solve(self, controls: Controls) -> Outcome:
         o, slices = self.options, self._slices
         data: tuple[Any, Any, Slice, Any] = self._template(), self._grid, slices, self.market.vols
         if self.published:
-            start = controls.starting("coefficients", self._regression()) / _THESIS_UNITS
-            search = minimise(thesis_residuals, start, data, controls, "Surface", 1e-8)
-            solution = {"coefficients": np.asarray(search.best) * _THESIS_UNITS}
+            start = controls.starting("coefficients", self._regression()) / surfaces.THESIS_UNITS
+            search = minimise(surfaces.thesis_residuals, start, data, controls, "Surface", 1e-8)
+            solution = {"coefficients": np.asarray(search.best) * surfaces.THESIS_UNITS}
             converged, iterations, parameters = search.converged, search.iterations, dict(solution)
-            values = np.asarray(_thesis_values(search.best, data)[0])
+            values = np.asarray(surfaces.thesis_values(search.best, data)[0])
         else:
             controls.progress("Surface", 0, None)
             start = controls.starting("log_vols", self._first_guess())
             method = dataclasses.replace(controls.method, iterations=0)
-            found = _bootstrap(*data, start, method, controls.method.iterations)
+            found = surfaces.bootstrap(*data, start, method, controls.method.iterations)
             (log_vols, converged, iterations), values, _ = jax.device_get(found)
             solution = {"log_knots": np.asarray(slices.log_knots), "log_vols": log_vols}
             counts = [len(np.unique(row)) for row in slices.log_knots]
@@ -233,7 +86,7 @@ class SpotProblem:
             int(np.max(iterations)),
             parameters,
             quote_columns(o, o.price, self._fitted(solution, values)),
-            warnings=(*o.warnings, *find_arbitrage(o)),
+            warnings=(*o.warnings, *find_arbitrage(o), *self._cautions()),
         )
 
     def _fitted(self, solution: Solution, outside: Floats) -> Floats:
@@ -260,7 +113,10 @@ class SpotProblem:
 
     @functools.cached_property
     def _grid(self) -> Floats:
-        """Strikes for the forward equation, fine enough at the spot for the first expiry."""
+        """Strikes for the forward equation, fine enough at the spot for the first expiry.
+
+        The first is next to zero. An end of the grid has no drift, and only there is that true.
+        """
         o, used, centre = self.options, self.options.used, np.log(self.flat.spot)
         deviations, logs = (o.vol * np.sqrt(o.quotes.expiry))[used], np.log(o.quotes.strike[used])
         inner = np.r_[logs, np.log(o.forward), centre]
@@ -268,7 +124,7 @@ class SpotProblem:
         ends = np.array([[inner.min() - reach], [inner.max() + reach]])
         widths = np.array([[deviations.min()], [np.median(deviations)]])
         nodes = crowded_grid(*ends, np.full((2, 1), centre), widths, self.flat.nodes * 3 // 4)
-        return np.asarray(np.exp(nodes))
+        return np.asarray(np.exp(np.concatenate([ends[:1] - 20, nodes])))
 
     @functools.cached_property
     def _slices(self) -> Slice:
@@ -287,6 +143,7 @@ class SpotProblem:
         arrays: Any = (
             np.r_[0, expiries[:-1]],
             expiries,
+            np.tile(self._shares(), (len(expiries), 1)),
             index,
             o.quotes.strike[index],
             normal if normal.any() else None,
@@ -297,6 +154,28 @@ class SpotProblem:
             np.array([_roughness(k, size, self.smoothing) for k in knots]),
         )
         return Slice(*arrays)
+
+    @functools.cached_property
+    def _drifts(self) -> Floats:
+        """How far the forward moves in each interval between expiries, in that expiry's deviations."""
+        o, index = self.options, self.options.by_expiry()[0]
+        moves = np.diff(np.log(o.forward[index[:, 0]] / self.flat.spot), prepend=0.0)
+        return np.asarray(np.abs(moves) / (np.median(o.vol[index], axis=1) * np.sqrt(o.expiries)))
+
+    def _shares(self) -> Floats:
+        """The segments of an interval, halved until each follows the forward closely."""
+        shares = _FINE_SHARES if self.published else _SHARES
+        parts = min(padded_size(math.ceil(self._drifts.max() / _EASY_DRIFT)), 16)
+        ends = np.arange((len(shares) - 1) * parts + 1) / parts
+        return np.interp(ends, np.arange(len(shares)), shares)
+
+    def _cautions(self) -> list[str]:
+        return [
+            f"Up to expiry {expiry:.4g} the carry moves the forward by {drift:.1f} deviations, so "
+            "trades may differ from `fitted` by over 1% of their volatility. Raise settings.nodes."
+            for expiry, drift in zip(self.options.expiries, self._drifts, strict=True)
+            if drift > _HARD_DRIFT
+        ]
 
     def _first_guess(self) -> Floats:
         """Each interval's forward volatility at the knots, with no allowance for the skew."""

@@ -102,20 +102,25 @@ def minimise(
     stage: str,
     resolution: float,
     polish: int = 0,
+    rough: float = 0.0,
 ) -> Search:
     """Drive the least-squares search from Python, a few iterations at a time, to show progress.
 
     `polish` more iterations follow convergence. Where large residuals remain, Gauss-Newton steps
     close in only linearly, and a refit to a bumped quote would show where they stopped.
+
+    A simulated objective has tiny kinks, among which no step reaches the `resolution`. After a
+    round that gains less than a step of the length `rough` would, that length is enough.
     """
     method = dataclasses.replace(controls.method, iterations=0)  # the limit is not compiled in
     search, limit = _begin(start, method), controls.method.iterations
-    done = 0
+    done, stalled = 0, False
     while done < limit and not search.converged:
         controls.progress(stage, done, None)
         until = min(done + 1 + done // 2, limit)
-        search = _advance(residuals, data, search, method, until, resolution)
-        done = int(search.iterations)
+        before, enough = float(search.value), max(resolution, rough * stalled)
+        search = _advance(residuals, data, search, method, until, enough)
+        done, stalled = int(search.iterations), before - float(search.value) < 0.5 * rough**2
     if search.converged:
         for until in range(done + 1, min(done + polish, limit) + 1):
             resumed = search._replace(converged=~search.converged)

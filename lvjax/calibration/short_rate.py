@@ -13,6 +13,7 @@ from lvjax.engines.kalman import Filtered, kalman_filter, smooth
 from lvjax.market.curve import Curve, par_schedule
 from lvjax.models.short_rate import ShortRate
 from lvjax.numerics.arrays import Floats, pytree, static
+from lvjax.numerics.dense import inverse
 from lvjax.numerics.least_squares import Likelihood, Method, advance, begin
 from lvjax.numerics.runtime import kernel
 from lvjax.numerics.sharding import map_over_devices
@@ -181,7 +182,7 @@ class Estimates(NamedTuple):
 
 def _estimate(history: History, start: Array, method: Method, limit: int) -> Estimates:
     search = advance(Likelihood(_loss), history, begin(start, method), method, limit, 1e-4)
-    covariance = jnp.linalg.inv(search.curvature)
+    covariance = inverse(search.curvature)
     slopes = jax.jacfwd(_named)(search.best, history)
     errors = {
         name: jnp.sqrt((slope @ covariance * slope).sum(axis=-1)) for name, slope in slopes.items()

@@ -68,6 +68,11 @@ class Stencil(NamedTuple):
         return Bands(below, -below - above - rate * self.moving, above)
 
 
+def matched_decay(decay: Array, steps: int) -> Array:
+    """The rate for which `steps` of TR-BDF2 shrink a value by exp(-decay), to third order."""
+    return decay * (1 - (2**-0.5 - 2 / 3) * (decay / steps) ** 2)
+
+
 def ramp(grid: Array, strike: Array, sign: Array) -> Array:
     """max(sign * (x - strike), 0), averaged over the cell that holds the kink.
 

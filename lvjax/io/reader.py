@@ -75,7 +75,8 @@ class Reader:
         """The Monte Carlo settings, with the model's default number of steps."""
         s = self.job.settings
         s.steps = s.steps or steps
-        return Sampling(s.paths, s.steps, s.seed, s.sampler, s.precision, s.degree)
+        degree = s.degree or Sampling.degree
+        return Sampling(s.paths, s.steps, s.seed, s.sampler, s.precision, degree)
 
     def bond(self, section: BondSection) -> Bond:
         """The job's bond."""

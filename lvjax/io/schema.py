@@ -109,7 +109,7 @@ class Settings(Section):
     nodes: Annotated[int, Field(ge=20, le=10_000)] | None = None
     seed: Annotated[int, Field(ge=0, lt=1 << 27)] = 0
     sampler: Literal["sobol", "antithetic"] = "sobol"
-    degree: Annotated[int, Field(ge=2, le=24)] = 12
+    degree: Annotated[int, Field(ge=2, le=24)] | None = None
     precision: Literal["float64", "float32"] = "float64"
     method: Literal["auto", "edgeworth", "monte-carlo"] | None = None
     smoothing: NotNegative | None = None

@@ -210,9 +210,9 @@ class BondLocalVol(Model):
         def deviations(x: Array) -> tuple[Array, Array]:
             squares = jax.vmap(self.xi.mean_square, (0, 0, 0, None))
             xi = jnp.sqrt(squares(times[:-1], times[1:], x, underlying.level))
-            # The polynomial is made most exact where paths are: by a widened normal density.
+            # Relative errors count, and most where paths are: by a slightly widened normal density.
             distance = jnp.interp(*lax.stop_gradient((x, ladder)), rungs)
-            density = jnp.exp(-0.25 * distance**2 / np.maximum(fractions[1:, None], 9 / 64)) / xi
-            return xi * safe_sqrt(jnp.diff(clock))[:, None], density
+            density = jnp.exp(-0.4 * distance**2 / np.maximum(fractions[1:, None], 9 / 64))
+            return xi * safe_sqrt(jnp.diff(clock))[:, None], density / xi**2
 
         return approximate(deviations, low, high, self.sampling.degree)

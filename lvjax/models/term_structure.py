@@ -9,7 +9,7 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from lvjax.engines.factor_paths import FactorBasket, SquareRoot
 from lvjax.engines.riccati import solve_riccati
@@ -99,7 +99,8 @@ class RandomField(Hjm):
 
     def paths(self, expiry: Array, lives: Array, amounts: Array) -> FactorBasket:
         ridge = 1e-12 * (1e-6 + lives.max() ** 2) * np.eye(len(lives))[None]
-        roots = jnp.linalg.cholesky(self._shapes(lives)[:, ::-1, ::-1] + ridge)[:, ::-1]
+        # A loop, since a batch of factorisations can hang a CPU; see `numerics.dense`.
+        roots = lax.map(jnp.linalg.cholesky, self._shapes(lives)[:, ::-1, ::-1] + ridge)[:, ::-1]
         scales = super().paths(expiry, lives, amounts).scales
         loadings = jnp.transpose(roots, (1, 2, 0)).reshape(len(lives), -1)
         return FactorBasket(amounts, loadings, jnp.tile(scales, (1, len(lives))), None)

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from lvjax.numerics.arrays import moving_leaves
+from lvjax.numerics.dense import inverse, one_at_a_time
 from lvjax.numerics.levenberg import damped_solve, levenberg_marquardt
 
 Residuals = Callable[[Array, Any], Array]
@@ -70,10 +71,15 @@ def _quadratic(
 
         hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(x)
         scale = jnp.sqrt(jnp.abs(jnp.diagonal(hessian)) + 1e-12)
-        sizes, axes = jnp.linalg.eigh(hessian / jnp.outer(scale, scale))
-        return value, gradient, (axes * jnp.abs(sizes)[None]) @ axes.T * jnp.outer(scale, scale)
+        scales = jnp.outer(scale, scale)
+        return value, gradient, one_at_a_time(_absolute, hessian / scales) * scales
     jacobian, errors = jax.jacfwd(lambda point: (objective(point, data),) * 2, has_aux=True)(x)
     return 0.5 * errors @ errors, errors @ jacobian, jacobian.T @ jacobian
+
+
+def _absolute(matrix: Array) -> Array:
+    sizes, axes = jnp.linalg.eigh(matrix)
+    return jnp.asarray((axes * jnp.abs(sizes)[None]) @ axes.T)
 
 
 class Search(NamedTuple):
@@ -157,8 +163,8 @@ def advance(
 def _whitening(curvature: Array) -> Array:
     """B with B'CB near the identity: gradient methods crawl on the raw, ill-conditioned fits."""
     eye = jnp.eye(len(curvature))
-    factor = jnp.linalg.cholesky(curvature + (1e-6 * jnp.diagonal(curvature).mean() + 1e-290) * eye)
-    return solve_triangular(factor.T, eye)
+    ridged = curvature + (1e-6 * jnp.diagonal(curvature).mean() + 1e-290) * eye
+    return one_at_a_time(lambda c, b: solve_triangular(jnp.linalg.cholesky(c).T, b), ridged, eye)
 
 
 def at_optimum(residuals: Residuals, optimum: Array, data: Any, *, forward: bool = False) -> Array:
@@ -198,4 +204,4 @@ def _optimum_tangent(
         pushes = (jnp.tensordot(d, m, jnp.ndim(d)) for d, m in zip(changes, mixed, strict=True))
         push = sum(pushes, jnp.zeros_like(optimum))
     ridge = 1e-13 * jnp.abs(jnp.diagonal(hessian)).max() + 1e-290
-    return optimum, -jnp.linalg.inv(hessian + ridge * jnp.eye(optimum.size)) @ push
+    return optimum, -inverse(hessian + ridge * jnp.eye(optimum.size)) @ push

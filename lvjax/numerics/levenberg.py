@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import optax
 from jax import Array
-from jax.scipy.linalg import cho_factor, cho_solve
+
+from lvjax.numerics.dense import positive_solve
 
 
 class _State(NamedTuple):
@@ -21,7 +22,7 @@ def damped_solve(curvature: Array, gradient: Array, damping: Array | float) -> A
     """Solve (C + damping * D) x = g, where D is the diagonal of C kept away from zero."""
     diagonal = jnp.diagonal(curvature)
     scale = diagonal + 1e-3 * diagonal.mean() + 1e-290
-    return cho_solve(cho_factor(curvature + jnp.diag(damping * scale)), gradient)
+    return positive_solve(curvature + jnp.diag(damping * scale), gradient)
 
 
 def levenberg_marquardt(damping: float = 1e-6, longest_step: float = 1.5) -> Any:

@@ -3,12 +3,14 @@
 import functools
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev
 
 from lvjax.numerics.arrays import Floats, pytree
+from lvjax.numerics.dense import inverse
 
 
 @pytree
@@ -21,6 +23,7 @@ class Polynomial:
     scale: Array
     offset: Array
     coefficients: Array
+    misfit: Array | None = None  # from `approximate`: the weighted root-mean-square relative error
 
     def __call__(self, x: Array) -> Array:
         return evaluate(self.coefficients, self._argument(x))
@@ -47,13 +50,18 @@ def approximate(
     middle, half = 0.5 * (high + low), 0.5 * (high - low)
     values, importance = function(middle[:, None] + half[:, None] * nodes[None])
     weights = lax.stop_gradient(importance) * np.sqrt(1 - nodes**2)[None]
-    weights = weights / weights.max(axis=1, keepdims=True) + 1e-3
+    weights = weights / weights.max(axis=1, keepdims=True) + 1e-4
     gram = weights @ np.einsum("ni,nj->nij", basis, basis).reshape(len(nodes), -1)
-    inverse = jnp.linalg.inv(gram.reshape(-1, degree + 1, degree + 1))
+    inverses = jax.vmap(inverse)(gram.reshape(-1, degree + 1, degree + 1))
     # Taking the level out first keeps a constant exact despite the large monomial weights.
     level = values[:, len(nodes) // 2]
-    series = jnp.einsum("sij,sj->si", inverse, (weights * (values - level[:, None])) @ basis)
-    return Polynomial(1 / half, -middle / half, (series @ to_monomials).at[:, 0].add(level))
+    series = jnp.einsum("sij,sj->si", inverses, (weights * (values - level[:, None])) @ basis)
+    errors, sizes = lax.stop_gradient((series @ basis.T + level[:, None] - values, values))
+    misfit = jnp.sqrt(
+        (weights * errors**2).sum(axis=1) / ((weights * sizes**2).sum(axis=1) + 1e-290)
+    )
+    coefficients = (series @ to_monomials).at[:, 0].add(level)
+    return Polynomial(1 / half, -middle / half, coefficients, misfit)
 
 
 def evaluate(coefficients: Array | Floats, u: Array) -> Array:

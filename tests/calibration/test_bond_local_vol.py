@@ -44,6 +44,7 @@ def test_the_jgb_fit(fitted):
     assert FACTOR * np.abs(fit.quotes["fitted"] - fit.quotes["target"]).max() < 0.008
     assert np.sqrt(np.mean((fit.quotes["fitted_vol"] - fit.quotes["market_vol"]) ** 2)) < 20e-4
     assert fit.diagnostics["identified_alphas"] == 1
+    assert fit.diagnostics["degree"] == 12
     assert FACTOR * fit.diagnostics["fresh_max_error"] < 0.008
     assert "the 129 put (row 5) is cheaper than the 128.5" in fit.warnings[0]
     assert "128.5, 129.5 and 131" in fit.warnings[1]
@@ -121,6 +122,28 @@ def test_a_fit_that_is_cut_short_says_so_and_can_be_resumed(fitted, job):
     assert not short.converged
     assert "worst quotes miss at row" in short.warnings[-1]
     assert lvjax.calibrate(job, start=fitted("jgb")).iterations < fitted("jgb").iterations
+
+
+@pytest.mark.slow
+def test_a_sharp_smile_gets_a_higher_degree_and_keeps_it_when_saved(job, tmp_path):
+    expiry, sds = job["quotes"]["expiry"], np.r_[np.linspace(-2, 2, 12), np.linspace(-2, 2, 8)]
+    job["quotes"]["strike"] = 132.35 * np.exp(0.06 * expiry**0.5 * sds)
+    # Gatheral and Jacquier's SSVI, which is free of arbitrage.
+    job["quotes"]["vol"] = 0.06 * np.sqrt((1 - 0.5 * sds + np.hypot(sds - 0.5, 0.75**0.5)) / 2)
+    fit, coarse = lvjax.calibrate(job), lvjax.calibrate(job, settings={"degree": 12})
+    assert fit.converged
+    assert coarse.converged
+    assert (fit.diagnostics["degree"], coarse.diagnostics["degree"]) == (24, 12)
+    assert fit.diagnostics["max_error"] < 0.008 < coarse.diagnostics["max_error"]
+    assert not fit.warnings
+    assert "Raise settings.degree" in coarse.warnings[0]
+    fit.save(tmp_path / "model.json")
+    book = [Option(q["type"], q["expiry"], q["strike"]) for q in fit.quotes]
+    np.testing.assert_allclose(
+        lvjax.price(lvjax.load(tmp_path / "model.json").model, book),
+        fit.quotes["fitted"],
+        rtol=1e-12,
+    )
 
 
 @pytest.mark.slow

@@ -42,6 +42,21 @@ def test_the_published_surface_beats_the_thesis(examples):
     np.testing.assert_allclose(repriced(fit), fit.quotes["fitted"], atol=0.01)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("rate", "dividend"), [(0.09, 0.075), (0.05, 0.02), (0.01, 0.04)])
+def test_a_long_low_volatility_surface_under_carry_reprices_in_its_wings(rate, dividend):
+    expiry, sds = np.repeat([1.0, 8.0], 8), np.tile(np.linspace(-2.7, 2, 8), 2)
+    forward = 100 * np.exp((rate - dividend) * expiry)
+    strike, vol = forward * np.exp(0.04 * expiry**0.5 * sds), 0.04 * (1 + 0.25 * sds**2) ** 0.25
+    quotes = {"expiry": expiry, "strike": strike, "vol": vol}
+    job = {"model": "local-vol", "spot": 100, "dividend_yield": dividend, "curve": {"rate": rate}}
+    fit = lvjax.calibrate(job | {"quotes": quotes})
+    prices = repriced(fit) * np.exp(rate * expiry)
+    found = lvjax.black_implied_vol(prices, forward, strike, expiry, np.sign(sds))
+    np.testing.assert_allclose(found, vol, rtol=2e-3)
+    assert not fit.warnings
+
+
 STRIKES = np.array([85.0, 95, 100, 105, 115, 90, 100, 110])  # each expiry has its own
 EXPIRIES = np.repeat([0.5, 1.0], [5, 3])
 
@@ -85,6 +100,14 @@ def test_risk_to_quotes_and_rates_matches_refitting(tmp_path):
     np.testing.assert_allclose(own, risk.quote_vega, rtol=1e-6, atol=1e-8)
     with pytest.raises(lvjax.InputError, match="as quoted"):
         fit.model_at(vols + 0.01)
+
+
+@pytest.mark.slow
+def test_a_carry_that_swamps_the_volatility_is_named():
+    forwards = 100 * np.exp(0.12 * EXPIRIES)
+    quotes = {"expiry": EXPIRIES, "strike": forwards * (STRIKES / 100) ** 0.1, "vol": [0.02] * 8}
+    job = {"model": "local-vol", "spot": 100, "curve": {"rate": 0.12}, "quotes": quotes}
+    assert "expiry 0.5 the carry moves the forward by 4.2" in lvjax.calibrate(job).warnings[0]
 
 
 def test_a_calendar_arbitrage_is_named_and_the_fit_is_free_of_it():

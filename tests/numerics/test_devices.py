@@ -17,6 +17,7 @@ import pytest
 import lvjax
 from lvjax import Cap, Option, Swaption, ZeroBondOption
 from lvjax.calibration import short_rate
+from lvjax.numerics.least_squares import advance, begin, method_for
 from lvjax.numerics.runtime import choose_device
 
 SCRIPT = str(Path(__file__).with_name("spread.py"))
@@ -72,6 +73,30 @@ def test_the_filter_lowers_for_cuda():
     assert not check_for_a_gpu(
         cuda_text(jax.value_and_grad(short_rate._loss), short_rate.first_guess(history), history)
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["jgb", "caps", "ftse"])
+def test_no_batch_of_lapack_work_can_block_the_cpus_threads(name):
+    fit = lvjax.load(SAMPLES / f"{name}.json")
+    total = jax.grad(lambda vols: lvjax.price(fit.model_at(vols), BOOKS[name][0]))
+    assert lapack_batches(total, fit.quoted_vols) == {"0"}
+
+
+@pytest.mark.parametrize("name", ["levenberg-marquardt", "lbfgs"])
+def test_a_batch_of_searches_makes_no_batch_of_lapack_work(name):
+    def search(start):
+        method = method_for(name)
+        return advance(lambda x, _: x**2 - 1, None, begin(start, method), method, 5, 1e-9).best
+
+    assert lapack_batches(jax.vmap(search), np.ones((4, 3))) == {"0"}
+
+
+def lapack_batches(function, *arguments):
+    """How many batch axes the calls have; see lvjax.numerics.dense for why there must be none."""
+    with jax.default_device(jax.devices("cpu")[0]):
+        text = jax.jit(function).lower(*arguments).as_text()
+    return set(re.findall(r'custom_call @lapack_.*?num_batch_dims = "(\d+)"', text))
 
 
 @pytest.mark.gpu

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import interpolate, optimize, stats
 
+from lvjax.calibration.problem import Controls, minimise
 from lvjax.numerics import draws, tridiagonal
 from lvjax.numerics.grids import segment_times
 from lvjax.numerics.interpolation import spline_at, spline_curvatures
@@ -137,3 +138,19 @@ def test_a_lone_system_is_solved_as_it_is_in_a_batch(nodes):
         *bands, start = (np.tile(column, width) for column in (below, diagonal, above, x))
         found = jax.jit(extrapolated_solves)(Bands(*bands), start, beyond)
         np.testing.assert_allclose(found[:, :1], expected, atol=1e-11)
+
+
+def kinked(x, _):
+    """Least at the kink, x = 0, though a Gauss-Newton step always promises more."""
+    return jnp.array([1e-2 + 1e-3 * jnp.abs(x[0]), x[0] + 5e-6])
+
+
+def test_a_search_that_stalls_on_a_kink_ends_only_at_the_rough_resolution():
+    controls = Controls(method_for("levenberg-marquardt"), {})
+    exact, rough = (
+        minimise(kinked, np.ones(1), None, controls, "", 1e-6, rough=r) for r in (0, 1e-4)
+    )
+    assert not exact.converged
+    assert rough.converged
+    assert rough.iterations < 10
+    assert abs(rough.best[0]) < 1e-4

@@ -243,4 +243,5 @@ def _fitted(job: Job, reader: Reader, model: BondLocalVol, quotes: Quotes) -> Bo
         published,
         settings.smoothing,
         job.alphas is not None,
+        settings.degree is not None,
     )
