@@ -211,7 +211,7 @@ class BondLocalVol(Model):
             squares = jax.vmap(self.xi.mean_square, (0, 0, 0, None))
             xi = jnp.sqrt(squares(times[:-1], times[1:], x, underlying.level))
             # Relative errors count, and most where paths are: by a slightly widened normal density.
-            distance = jnp.interp(*lax.stop_gradient((x, ladder)), rungs)
+            distance = jnp.interp(x, ladder, rungs)
             density = jnp.exp(-0.4 * distance**2 / np.maximum(fractions[1:, None], 9 / 64))
             return xi * safe_sqrt(jnp.diff(clock))[:, None], density / xi**2
 

@@ -49,19 +49,23 @@ def approximate(
     nodes, basis, to_monomials = _chebyshev(degree)
     middle, half = 0.5 * (high + low), 0.5 * (high - low)
     values, importance = function(middle[:, None] + half[:, None] * nodes[None])
-    weights = lax.stop_gradient(importance) * np.sqrt(1 - nodes**2)[None]
+    weights = importance * np.sqrt(1 - nodes**2)[None]
     weights = weights / weights.max(axis=1, keepdims=True) + 1e-4
     gram = weights @ np.einsum("ni,nj->nij", basis, basis).reshape(len(nodes), -1)
-    inverses = jax.vmap(inverse)(gram.reshape(-1, degree + 1, degree + 1))
+    inverses = jax.vmap(inverse)(lax.stop_gradient(gram).reshape(-1, degree + 1, degree + 1))
+
+    def fitted_to(rows: Array) -> Array:
+        return jnp.einsum("sij,sj->si", inverses, (weights * rows) @ basis)
+
     # Taking the level out first keeps a constant exact despite the large monomial weights.
     level = values[:, len(nodes) // 2]
-    series = jnp.einsum("sij,sj->si", inverses, (weights * (values - level[:, None])) @ basis)
-    errors, sizes = lax.stop_gradient((series @ basis.T + level[:, None] - values, values))
-    misfit = jnp.sqrt(
-        (weights * errors**2).sum(axis=1) / ((weights * sizes**2).sum(axis=1) + 1e-290)
-    )
-    coefficients = (series @ to_monomials).at[:, 0].add(level)
-    return Polynomial(1 / half, -middle / half, coefficients, misfit)
+    first = lax.stop_gradient(fitted_to(values - level[:, None]))
+    errors = values - level[:, None] - first @ basis.T
+    # Fitting the errors adds nothing to the value. It carries the whole first derivative, that of
+    # the weights included, without differentiating the inverse.
+    coefficients = ((first + fitted_to(errors)) @ to_monomials).at[:, 0].add(level)
+    missed, size = lax.stop_gradient([(weights * x**2).sum(axis=1) for x in (errors, values)])
+    return Polynomial(1 / half, -middle / half, coefficients, jnp.sqrt(missed / (size + 1e-290)))
 
 
 def evaluate(coefficients: Array | Floats, u: Array) -> Array:

@@ -9,6 +9,7 @@ from lvjax.numerics import draws, tridiagonal
 from lvjax.numerics.grids import segment_times
 from lvjax.numerics.interpolation import spline_at, spline_curvatures
 from lvjax.numerics.least_squares import advance, at_optimum, begin, method_for
+from lvjax.numerics.polynomial import approximate
 from lvjax.numerics.quantile import normal_quantile
 from lvjax.numerics.tridiagonal import Bands, extrapolated_solves
 
@@ -45,6 +46,19 @@ def test_a_padded_spline_is_scipys_natural_spline():
     np.testing.assert_allclose(
         found, interpolate.CubicSpline(knots[:4], values[:4], bc_type="natural")(x), atol=1e-13
     )
+
+
+def test_a_polynomial_that_fits_badly_still_differentiates_like_a_refit():
+    def at_points(peak):
+        def spike(x):
+            values = 1 + 1 / (1 + 400 * (x - peak) ** 2)
+            return values, jnp.exp(-((x - peak) ** 2)) / values**2
+
+        table = approximate(spike, jnp.full(1, -1.0), jnp.full(1, 1 + peak), 6)
+        return jax.tree.map(lambda field: field[0], table)(jnp.linspace(-0.9, 0.9, 7))
+
+    refits = (at_points(0.2 + 1e-6) - at_points(0.2 - 1e-6)) / 2e-6
+    np.testing.assert_allclose(jax.jit(jax.jacrev(at_points))(0.2), refits, atol=1e-7)
 
 
 def test_segments_land_on_every_date_inside():
