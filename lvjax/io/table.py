@@ -47,6 +47,7 @@ class Table:
     ) -> None:
         self.conventions, self.name = conventions, name
         self.notes: list[str] = []
+        self.ignored: list[str] = []  # the headers of columns that hold something but are not known
         if isinstance(source, str | os.PathLike):
             self.name = str(source)
             grid = layout.read_grid(Path(source), known, bool(wide) or series, conventions.encoding)
@@ -174,7 +175,6 @@ class Table:
     def _take_columns(
         self, grid: layout.Grid, names: list[Any], known: Collection[str], series: bool
     ) -> None:
-        ignored = []
         for at, (cell, name) in enumerate(zip(grid.header, names, strict=True)):
             column = [row[at] for _, row in grid.rows]
             if series and name is None and cell is not None:
@@ -188,9 +188,9 @@ class Table:
                     f"{self.name}: the column '{cell}' is unknown. Did you mean '{near[0]}'?"
                 )
             elif any(value is not None for value in column):
-                ignored.append(str(cell or f"number {at + 1}"))
-        if ignored:
-            self.notes.append(f"{self.name}: these columns are not used: {', '.join(ignored)}.")
+                self.ignored.append(str(cell or f"number {at + 1}"))
+        if unused := ", ".join(self.ignored):
+            self.notes.append(f"{self.name}: these columns are not used: {unused}.")
 
     def _unfold(
         self, grid: layout.Grid, known: Collection[str], wide: tuple[str, str, str]

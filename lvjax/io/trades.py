@@ -1,10 +1,12 @@
 """Tables of trades."""
 
 import dataclasses
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from lvjax.errors import InputError
 from lvjax.io.reader import EXERCISES, TYPES
 from lvjax.io.table import Conventions, Table
 from lvjax.market.products import PRODUCTS, Product
@@ -24,6 +26,7 @@ _COLUMNS = (
 )
 _TYPES = TYPES | {"payer": "payer", "receiver": "receiver", "cap": "call", "floor": "put"}
 _KNOCKS = {"in": "in", "out": "out", "knock-in": "in", "knock-out": "out", "ki": "in", "ko": "out"}
+_ABOUT_A_BARRIER = re.compile(r"barrier|knock|(?<![a-z])k[io](?![a-z])", re.IGNORECASE)
 
 
 class Trades(NamedTuple):
@@ -43,6 +46,12 @@ def read_trades(source: Any, conventions: Conventions) -> Trades:
         ids = [str(n) for n in range(len(listed))]
         return Trades(ids, np.ones(len(ids)), list(listed), [f"Product {n}" for n in ids], [])
     table = Table(source, "trades", _COLUMNS, conventions)
+    # Ignoring such a column would price a barrier option as a plain one.
+    if unread := next(filter(_ABOUT_A_BARRIER.search, table.ignored), None):
+        raise InputError(
+            f"{table.name}: the column '{unread}' is unknown. Give a barrier's level in 'lower' or "
+            "'upper', and in or out in 'knock'; then remove this column."
+        )
     table.fill("product", "option")
     names = table.words("product", {name: name for name in PRODUCTS})
     terms: dict[str, Any] = {name: table.numbers(name, name == "strike", 32) for name in _NUMBERS}

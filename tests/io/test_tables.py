@@ -206,3 +206,11 @@ def test_a_guessed_code_page_is_named_if_it_could_change_an_id(tmp_path):
     assert "set files.encoding" in read_trades(path, Conventions()).notes[0]
     told = read_trades(path, Conventions(encoding="cp1251"))
     assert (told.ids, told.notes) == (["Плюш"], [])
+
+
+@pytest.mark.parametrize("header", ["barrier", "Barrier Type", "KO level", "knock_out_at"])
+def test_a_barrier_under_another_name_is_not_priced_as_a_plain_option(header):
+    trade = {"type": "call", "expiry": 1, "strike": 100, "book": "Tokyo"}
+    assert "not used: book" in read_trades([trade], Conventions()).notes[0]
+    with pytest.raises(lvjax.InputError, match=f"'{header}' is unknown. Give a barrier's level"):
+        read_trades([trade | {header: 120}], Conventions())
