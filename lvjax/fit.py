@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lvjax.calibration.problem import Controls, Market, Outcome, Solution, Staged
+from lvjax.calibration.problem import Controls, Market, Outcome, Solution, through
 from lvjax.errors import InputError
 from lvjax.io import files, saved
 from lvjax.io.jobs import JobSource, LoadedJob, load_job
@@ -68,7 +68,7 @@ class Fit:
                 "model_at differentiates at the market as quoted. "
                 "For other quotes or another curve, call lvjax.calibrate with start=fit."
             )
-        model = self._loaded.problem.model_at(self._solution, market)
+        model = through(self._loaded.problem.stages(self._solution), market)
         if is_concrete(market):
             return model
         # Under a trace nothing can be raised, and a stale model would be a wrong number.
@@ -116,10 +116,7 @@ class Fit:
 
     @functools.cached_property
     def _refit(self) -> Refit:
-        problem, solution = self._loaded.problem, self._solution
-        if isinstance(problem, Staged):
-            return Refit(problem.stages(solution), problem.market)
-        return Refit([lambda market, _: problem.model_at(solution, market)], problem.market)
+        return Refit(self._loaded.problem.stages(self._solution), self._loaded.problem.market)
 
 
 def calibrate(

@@ -5,6 +5,7 @@ import os
 import tempfile
 from pathlib import Path
 
+import jax
 import pytest
 from hypothesis import settings
 
@@ -31,6 +32,20 @@ def examples():
 def fitted(examples):
     """fitted("jgb") is the bundled example's fit, with default settings."""
     return functools.cache(lambda name: lvjax.calibrate(examples / name / "job.toml"))
+
+
+@pytest.fixture
+def compiles():
+    """A list that gains an entry whenever JAX traces or compiles."""
+    events = []
+
+    def listen(event, *_, **details):
+        if "/compile/" in event:
+            events.append((event, details))
+
+    jax.monitoring.register_event_time_span_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_time_span_listener(listen)
 
 
 @pytest.fixture(scope="session")

@@ -16,9 +16,9 @@ from lvjax.calibration.problem import (
     Market,
     Outcome,
     Solution,
+    fitted_model,
     minimise,
     quote_columns,
-    through,
 )
 from lvjax.engines.local_paths import Basket
 from lvjax.engines.lognormal import lognormal_value
@@ -203,10 +203,6 @@ class BondProblem:
     def market(self) -> Market:
         return Market(self.options.quoted_vols, self.template.curve)
 
-    def model_at(self, solution: Solution, market: Market) -> BondLocalVol:
-        model: BondLocalVol = through(self.stages(solution), market)
-        return model
-
     def stages(self, solution: Solution) -> tuple[Partial, ...]:
         layout = self._layout(solution)
         return (
@@ -236,7 +232,7 @@ class BondProblem:
                 alpha_residuals, alphas, data, controls, "Alphas", fine, rough=_ROUGH_RESOLUTION
             )
             solution["alphas"] = np.asarray(search.best)
-        model, smiles = jax.device_get((self.model_at(solution, self.market), smiles))
+        model, smiles = fitted_model(self, solution), jax.device_get(smiles)
         columns, diagnostics = self._reprice(model, self.smiles.prices(smiles), controls)
         if not self.alphas_given:
             weight = layout.price_weights.max() / float(_typical_deviation(smiles))
@@ -323,6 +319,10 @@ class BondProblem:
         return {"identified_alphas": int(seen.sum()), "singular_values": singular}
 
 
+def _given_at(model: BondLocalVol, market: Market, _: None) -> BondLocalVol:
+    return model.replace(volatility=market.vols[0], curve=market.curve)
+
+
 @dataclasses.dataclass(frozen=True)
 class GivenBondProblem:
     """A `bond-local-vol` job without quotes: xi and the alphas are as given."""
@@ -333,8 +333,8 @@ class GivenBondProblem:
     def market(self) -> Market:
         return Market(np.array([self.model.volatility]), self.model.curve)
 
-    def model_at(self, solution: Solution, market: Market) -> BondLocalVol:
-        return self.model.replace(volatility=market.vols[0], curve=market.curve)
+    def stages(self, solution: Solution) -> tuple[Partial, ...]:
+        return (Partial(_given_at, self.model),)
 
     def solve(self, controls: Controls) -> Outcome:
         return Outcome({}, parameters=describe(self.model))

@@ -7,16 +7,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from lvjax.calibration import smile
-from lvjax.calibration.problem import Columns, Controls, Market, Outcome, Solution, quote_columns
+from lvjax.calibration.problem import (
+    Columns,
+    Controls,
+    Market,
+    Outcome,
+    Solution,
+    fitted_model,
+    quote_columns,
+)
 from lvjax.market.arbitrage import find_arbitrage
 from lvjax.market.bond import Bond
 from lvjax.market.curve import Curve
 from lvjax.market.quotes import OptionMarket, black_vols
 from lvjax.market.rates import BLACK, Convention
 from lvjax.models.bond_smile import BondSmile
-from lvjax.numerics.arrays import Floats, is_concrete, normal_cdf
+from lvjax.numerics.arrays import Floats, Real, is_concrete, normal_cdf, pytree, static
 from lvjax.numerics.least_squares import at_optimum
 
 _TABLE_ROWS = 41
@@ -26,6 +35,37 @@ _TABLE_ROWS = 41
 def curve_yield(bond: Bond, curve: Curve, expiry: float) -> Array:
     """The yield of the forward price that the curve gives."""
     return bond.yield_to_maturity(bond.forward_price(curve, expiry), expiry)
+
+
+@pytree
+class Layout:
+    """The parts of the fit that do not move with the market. `strikes` include the shift."""
+
+    bond: Bond
+    smile_data: smile.SmileData
+    index: Any
+    strikes: Any
+    forward_yield: Real
+    shift: Real
+    normal: bool = static()
+    yield_given: bool = static()
+    convexity: bool = static()
+
+
+def _model_at(layout: Layout, parameters: Array, market: Market, _: None) -> BondSmile:
+    data, forward = layout.smile_data, layout.forward_yield
+    if not is_concrete(market):
+        if not layout.yield_given:
+            forward = curve_yield(layout.bond, market.curve, data.expiries[0])
+        shifted = jnp.asarray(forward + layout.shift)
+        normal = jnp.asarray(True) if layout.normal else None
+        vols = black_vols(
+            market.vols[layout.index], normal, shifted, layout.strikes, data.expiries[0]
+        )
+        data = data.at(jnp.log(layout.strikes / shifted), jnp.log(vols))
+        parameters = at_optimum(smile.residuals, parameters, data)
+    smiles = jax.jit(smile.unpack)(parameters, data)
+    return BondSmile(market.curve, layout.bond, smiles, forward, layout.shift, layout.convexity)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,31 +84,26 @@ class BondSmileProblem:
     def market(self) -> Market:
         return Market(self.options.quoted_vols, self.curve)
 
-    def model_at(self, solution: Solution, market: Market) -> BondSmile:
-        o, data = self.options, self._smiles.data(solution["orders"])
-        parameters: Any = solution["smile"]
-        forward: Any = o.forward[0] - self.shift
-        if not is_concrete(market):
-            forward = (
-                forward if self.yield_given else curve_yield(self.bond, market.curve, o.expiries[0])
-            )
-            index = o.by_expiry()[0]
-            strikes, normal = (
-                jnp.asarray(o.quotes.strike[index]),
-                jnp.asarray(True) if self._normal else None,
-            )
-            vols = black_vols(
-                market.vols[index], normal, forward + self.shift, strikes, data.expiries[0]
-            )
-            data = data.at(jnp.log(strikes / (forward + self.shift)), jnp.log(vols))
-            parameters = at_optimum(smile.residuals, parameters, data)
-        smiles = jax.jit(smile.unpack)(parameters, data)
-        return BondSmile(market.curve, self.bond, smiles, forward, self.shift, self.convexity)
+    def stages(self, solution: Solution) -> tuple[Partial, ...]:
+        o = self.options
+        index = o.by_expiry()[0]
+        layout = Layout(
+            self.bond,
+            self._smiles.data(solution["orders"]),
+            index,
+            o.quotes.strike[index],
+            o.forward[0] - self.shift,
+            self.shift,
+            self._normal,
+            self.yield_given,
+            self.convexity,
+        )
+        return (Partial(_model_at, layout, solution["smile"]),)
 
     def solve(self, controls: Controls) -> Outcome:
         o, (orders, search) = self.options, self._smiles.solve(controls.progress)
         solution = {"orders": orders, "smile": np.asarray(search.best)}
-        model = jax.device_get(self.model_at(solution, self.market))
+        model = fitted_model(self, solution)
         fitted = self._smiles.prices(model.smiles)
         columns = quote_columns(o, fitted, fitted) | {"strike": o.quotes.strike - self.shift}
         columns |= {"market_vol": np.where(o.used, o.quoted_vols, np.nan)}

@@ -8,9 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from lvjax.calibration import forward_surfaces as surfaces
-from lvjax.calibration.problem import Controls, Market, Outcome, Solution
+from lvjax.calibration.problem import Controls, Market, Outcome, Solution, fitted_model
 from lvjax.errors import InputError
 from lvjax.market.arbitrage import strike_arbitrage
 from lvjax.market.curve import Curve
@@ -33,6 +34,25 @@ def describe(model: ForwardLocalVol) -> dict[str, Any]:
     }
 
 
+def _model_at(
+    template: ForwardLocalVol,
+    layout: surfaces.Layout,
+    caplets: surfaces.Caplets,
+    index: Any,
+    parameters: Floats,
+    market: Market,
+    _: None,
+) -> ForwardLocalVol:
+    moved = None
+    if not is_concrete(market):
+        moved = caplets._replace(vols=market.vols[index])
+        if template.forwards is None and template.forward_curve is None:
+            today = forward_rate(market.curve, caplets.expiries[:, None], template.accrual)
+            moved = moved._replace(forwards=jnp.broadcast_to(today, caplets.forwards.shape))
+    fitted = surfaces.surfaces_at(layout, jnp.asarray(parameters), moved)
+    return template.replace(curve=market.curve, surfaces=fitted)
+
+
 @dataclasses.dataclass(frozen=True)
 class CapletProblem:
     """Caplet quotes. A price in the quotes' units is `scale` times E[max(sign (L - K), 0)]."""
@@ -51,18 +71,15 @@ class CapletProblem:
     def market(self) -> Market:
         return Market(np.nan_to_num(self._vols), self.curve)
 
-    def model_at(self, solution: Solution, market: Market) -> ForwardLocalVol:
-        caplets, moved = self._caplets, None
-        if not is_concrete(market):
-            moved = caplets._replace(vols=market.vols[self._index[0]])
-            if not self.forwards_given and self.forward_curve is None:
-                today = forward_rate(market.curve, caplets.expiries[:, None], self.accrual)
-                moved = moved._replace(forwards=jnp.broadcast_to(today, caplets.forwards.shape))
-        fitted = surfaces.surfaces_at(self._layout, jnp.asarray(solution["surfaces"]), moved)
+    def stages(self, solution: Solution) -> tuple[Partial, ...]:
+        caplets = self._caplets
         forwards = caplets.forwards[:, -1] if self.forwards_given else None
-        return ForwardLocalVol(
-            market.curve, caplets.expiries, fitted, forwards, self.forward_curve, self.accrual
-        )
+        template = ForwardLocalVol(
+            self.curve, caplets.expiries, self._layout.surfaces, forwards, self.forward_curve,
+            self.accrual,
+        )  # fmt: skip
+        parts = template, self._layout, caplets, self._index[0], solution["surfaces"]
+        return (Partial(_model_at, *parts),)
 
     def solve(self, controls: Controls) -> Outcome:
         q, used, (index, real) = self.quotes, ~np.isnan(self._vols), self._index
@@ -70,7 +87,7 @@ class CapletProblem:
             self._layout, self._caplets, controls
         )
         solution = {"surfaces": parameters}
-        model, time_values = self.model_at(solution, self.market), np.zeros(len(used))
+        model, time_values = fitted_model(self, solution), np.zeros(len(used))
         time_values[index[real]] = values[real].clip(0)
         if (aside := np.flatnonzero(~used)).size:
             given = (x[aside] for x in (q.expiry, self.observed, self.forward, q.strike))

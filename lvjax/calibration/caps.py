@@ -8,13 +8,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from lvjax.calibration import forward_surfaces as surfaces
 from lvjax.calibration import stripping
 from lvjax.calibration.caplets import describe
-from lvjax.calibration.problem import Controls, Market, Outcome, Solution
+from lvjax.calibration.problem import Controls, Market, Outcome, Solution, fitted_model
 from lvjax.market.curve import Curve
-from lvjax.market.rates import forward_rate
+from lvjax.market.rates import Convention, forward_rate
 from lvjax.models.forward_local_vol import ForwardLocalVol
 from lvjax.numerics.arrays import Floats, is_concrete
 
@@ -50,6 +51,34 @@ class CapQuotes:
         )
 
 
+@functools.partial(jax.jit, static_argnames="accrual")
+def _strip(
+    curve: Curve, forward_curve: Curve | None, convention: Convention, fixings: Any, accrual: float
+) -> stripping.Strip:
+    forwards = forward_rate(forward_curve or curve, fixings, accrual)
+    annuities = accrual * curve.discount(fixings + accrual)
+    return stripping.Strip(convention, fixings, forwards, annuities)
+
+
+def _model_at(
+    template: ForwardLocalVol,
+    layout: surfaces.Layout,
+    caplets: surfaces.Caplets,
+    stripper: stripping.Buckets | stripping.Curves,
+    parameters: Floats,
+    market: Market,
+    _: None,
+) -> ForwardLocalVol:
+    moved = None
+    if not is_concrete(market):
+        terms = layout.convention, caplets.expiries, template.accrual
+        strip = _strip(market.curve, template.forward_curve, *terms)
+        vols = stripper.caplet_vols(strip, market.vols)
+        moved = caplets._replace(forwards=strip.forwards[:, None], vols=vols[:, None])
+    fitted = surfaces.surfaces_at(layout, jnp.asarray(parameters), moved)
+    return template.replace(curve=market.curve, surfaces=fitted)
+
+
 @dataclasses.dataclass(frozen=True)
 class CapProblem:
     """Strips the caps to caplets, fits every forward, and reprices the caps."""
@@ -65,29 +94,24 @@ class CapProblem:
     def market(self) -> Market:
         return Market(self.caps.vols, self.curve)
 
-    def model_at(self, solution: Solution, market: Market) -> ForwardLocalVol:
-        caplets, moved = self._quoted_caplets(solution), None
-        if not is_concrete(market):
-            forwards = self._strip(market.curve).forwards[:, None]
-            moved = caplets._replace(
-                forwards=forwards, vols=self._caplet_vols(solution, market)[:, None]
-            )
+    def stages(self, solution: Solution) -> tuple[Partial, ...]:
+        caplets = self._quoted_caplets(solution)
         layout = surfaces.lay_out(caplets, self.choices)
-        fitted = surfaces.surfaces_at(layout, jnp.asarray(solution["surfaces"]), moved)
-        return ForwardLocalVol(
-            market.curve, caplets.expiries, fitted, None, self.forward_curve, self.caps.accrual
-        )
+        template = ForwardLocalVol(
+            self.curve, caplets.expiries, layout.surfaces, None, self.forward_curve,
+            self.caps.accrual,
+        )  # fmt: skip
+        parts = template, layout, caplets, self._stripper(solution), solution["surfaces"]
+        return (Partial(_model_at, *parts),)
 
     def solve(self, controls: Controls) -> Outcome:
         caps, matrix, strip = self.caps, self._matrix, self._today
         solution: Solution = {}
         stripped = True
         if self.by_curves:
-            curves, done = jax.device_get(
-                stripping.fit_curves(strip, matrix, jnp.asarray(caps.vols))
-            )
+            curves, done = jax.device_get(stripping.Curves.of(matrix).fit(strip, caps.vols))
             solution["curves"], stripped = curves, done.all()
-        solution["caplet_vols"] = np.asarray(self._caplet_vols(solution, self.market))
+        solution["caplet_vols"] = np.asarray(self._stripper(solution).caplet_vols(strip, caps.vols))
         caplets = self._quoted_caplets(solution)
         layout = surfaces.lay_out(caplets, self.choices)
         solution["surfaces"], converged, iterations, values = surfaces.fit(
@@ -117,7 +141,7 @@ class CapProblem:
             "used": matrix.used,
         }
         quoted = np.where(matrix.owners()[1], solution["caplet_vols"], np.nan)
-        parameters = describe(self.model_at(solution, self.market))
+        parameters = describe(fitted_model(self, solution))
         parameters |= {
             "forwards": strip.forwards,
             "caplet_strikes": matrix.columns,
@@ -133,15 +157,10 @@ class CapProblem:
             warnings=(*warnings, *surfaces.cautions(layout, caplets)),
         )
 
-    def _strip(self, curve: Curve) -> stripping.Strip:
-        fixings, accrual = self.caps.fixings, self.caps.accrual
-        forwards = forward_rate(self.forward_curve or curve, fixings, accrual)
-        annuities = accrual * curve.discount(fixings + accrual)
-        return stripping.Strip(self.choices.convention, jnp.asarray(fixings), forwards, annuities)
-
     @functools.cached_property
     def _today(self) -> Any:
-        return jax.device_get(jax.jit(self._strip)(self.curve))
+        terms = self.choices.convention, self.caps.fixings, self.caps.accrual
+        return jax.device_get(_strip(self.curve, self.forward_curve, *terms))
 
     @functools.cached_property
     def _time_values(self) -> Floats:
@@ -162,11 +181,10 @@ class CapProblem:
         ceilings = (matrix.members * strip.annuities * most).sum(axis=1)
         return matrix.without_negative_caplets(self._time_values, ceilings)
 
-    def _caplet_vols(self, solution: Solution, market: Market) -> Any:
-        strip, vols = self._strip(market.curve), jnp.asarray(market.vols)
+    def _stripper(self, solution: Solution) -> stripping.Buckets | stripping.Curves:
         if self.by_curves:
-            return stripping.curve_vols(strip, self._matrix, vols, jnp.asarray(solution["curves"]))
-        return stripping.bootstrap(strip, self._matrix, vols)
+            return stripping.Curves.of(self._matrix, solution["curves"])
+        return stripping.Buckets.of(self._matrix)
 
     def _quoted_caplets(self, solution: Solution) -> surfaces.Caplets:
         vols, held = solution["caplet_vols"][:, None], self._matrix.owners()[1][:, None]

@@ -16,9 +16,9 @@ from lvjax.calibration.problem import (
     Market,
     Outcome,
     Solution,
+    fitted_model,
     minimise,
     quote_columns,
-    through,
 )
 from lvjax.calibration.spot_surfaces import Slice
 from lvjax.market.arbitrage import find_arbitrage
@@ -50,10 +50,6 @@ class SpotProblem:
     @property
     def market(self) -> Market:
         return Market(self.options.quoted_vols, self.flat.curve)
-
-    def model_at(self, solution: Solution, market: Market) -> LocalVol:
-        model: LocalVol = through(self.stages(solution), market)
-        return model
 
     def stages(self, solution: Solution) -> tuple[Partial, ...]:
         return (Partial(surfaces.model_at, self._template(), self._grid, self._slices, solution),)
@@ -96,7 +92,7 @@ class SpotProblem:
         values[self._slices.rows] = outside.clip(0)
         values = o.scale * (values + np.maximum(o.sign * (o.forward - q.strike), 0))
         if (aside := np.flatnonzero(~o.used)).size:
-            model = self.model_at(solution, self.market)
+            model = fitted_model(self, solution)
             book = [
                 Option("call" if o.sign[i] > 0 else "put", q.expiry[i], q.strike[i]) for i in aside
             ]
@@ -211,6 +207,13 @@ def _roughness(knots: Floats, size: int, smoothing: float) -> Floats:
     return np.pad(rows, ((0, 2 * size - len(rows)), (0, 0)))
 
 
+def _given_at(model: FlatVol | ThesisVol, market: Market, _: None) -> LocalVol:
+    if isinstance(model, FlatVol):
+        return model.replace(curve=market.curve, volatility=market.vols[0])
+    coefficients = jnp.asarray(model.coefficients).at[0].set(100 * market.vols[0])
+    return model.replace(curve=market.curve, coefficients=coefficients)
+
+
 @dataclasses.dataclass(frozen=True)
 class GivenSpotProblem:
     """A `local-vol` job without quotes. Its one volatility is the flat one, or the constant term."""
@@ -223,13 +226,8 @@ class GivenSpotProblem:
         level = m.volatility if isinstance(m, FlatVol) else m.coefficients[0] / 100
         return Market(np.array([level]), m.curve)
 
-    def model_at(self, solution: Solution, market: Market) -> LocalVol:
-        model = self.model.replace(curve=market.curve)
-        if isinstance(model, FlatVol):
-            return model.replace(volatility=market.vols[0])
-        return model.replace(
-            coefficients=jnp.asarray(model.coefficients).at[0].set(100 * market.vols[0])
-        )
+    def stages(self, solution: Solution) -> tuple[Partial, ...]:
+        return (Partial(_given_at, self.model),)
 
     def solve(self, controls: Controls) -> Outcome:
         names = self.model.parameter_names

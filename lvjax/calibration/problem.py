@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -11,7 +11,6 @@ from jax.tree_util import Partial
 
 from lvjax.market.curve import Curve
 from lvjax.market.quotes import OptionMarket
-from lvjax.models.base import Model
 from lvjax.numerics.arrays import Floats
 from lvjax.numerics.least_squares import Method, Residuals, Search, advance, begin
 from lvjax.numerics.runtime import kernel
@@ -73,21 +72,22 @@ class Problem(Protocol):
     def solve(self, controls: Controls) -> Outcome:
         """Run the fit."""
 
-    def model_at(self, solution: Solution, market: Market) -> Model:
-        """The fitted model. Its derivatives in `market` are those of a refit."""
-
-
-@runtime_checkable
-class Staged(Protocol):
-    """A `Problem` whose derivative compiles in parts, and once for all jobs of the same shape."""
-
     def stages(self, solution: Solution) -> tuple[Partial, ...]:
-        """`model_at` as a chain of pytrees that hold their data as leaves; see `through`."""
+        """The way from a market to the fitted model, whose derivatives are those of a refit.
+
+        Each stage holds its data as leaves, so its derivative compiles once for all jobs of the
+        same shape. See `through`.
+        """
 
 
 def through(stages: Sequence[Link], market: Market) -> Any:
     """Call each stage on the market and what the one before gave. The last gives the model."""
     return functools.reduce(lambda earlier, stage: stage(market, earlier), stages, None)
+
+
+def fitted_model(problem: Problem, solution: Solution) -> Any:
+    """The model at the market as quoted, as NumPy arrays."""
+    return jax.device_get(through(problem.stages(solution), problem.market))
 
 
 _advance = kernel("residuals", "method")(advance)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from lvjax.calibration.problem import Controls, Market, Outcome, Solution
 from lvjax.engines.kalman import Filtered, kalman_filter, smooth
@@ -210,6 +211,11 @@ def _paths(parameters: Array, history: History) -> tuple[Any, ...]:
     return filtered, fitted, *smooth(filtered)
 
 
+@jax.jit
+def _model_at(parameters: Array, history: History, market: Market, _: None) -> ShortRate:
+    return unpack(parameters, history)[0]
+
+
 @dataclasses.dataclass(frozen=True)
 class ShortRateProblem:
     """A `short-rate` job. `dates` and `series` label the history's rows and columns."""
@@ -222,8 +228,8 @@ class ShortRateProblem:
     def market(self) -> Market:
         return Market(np.zeros(0), Curve.flat(0.0))
 
-    def model_at(self, solution: Solution, market: Market) -> Any:
-        return jax.jit(unpack)(solution["estimates"], self.history)[0]
+    def stages(self, solution: Solution) -> tuple[Partial, ...]:
+        return (Partial(_model_at, solution["estimates"], self.history),)
 
     def solve(self, controls: Controls) -> Outcome:
         h = self.history

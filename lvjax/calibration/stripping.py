@@ -94,33 +94,29 @@ def cap_time_values(strip: Strip, strikes: Array, members: Array, flat_vols: Arr
     return jnp.where(members, strip.time_values(strikes, flat_vols[:, None]), 0.0).sum(axis=1)
 
 
-def bootstrap(strip: Strip, caps: CapMatrix, flat_vols: Array) -> Array:
-    """Volatilities (fixings, strikes) that reprice the caps: flat from one cap's end to the next."""
-    shorter, members = caps.shorter(), caps.members
-    added = members & ~(members[shorter] & (shorter >= 0)[:, None])
-    return jnp.asarray(
-        _bucket_vols(strip, caps.strikes, members, added, shorter, caps.used, flat_vols)
-    )[caps.owners()[0]]
+class Buckets(NamedTuple):
+    """A matrix laid out for the bootstrap. A cap's bucket is what it adds to the `shorter` one."""
 
+    strikes: Any
+    members: Any
+    shorter: Any
+    used: Any
+    owners: Any
 
-@jax.jit
-def _bucket_vols(
-    strip: Strip,
-    strikes: Array,
-    members: Array,
-    added: Array,
-    shorter: Array,
-    used: Array,
-    vols: Array,
-) -> Array:
-    values = cap_time_values(strip, strikes, members, vols)
-    gained = jnp.where(used & (shorter >= 0), values - values[shorter], 0.0)
-    # The first cap, and one too far from the money to have a price, keep their flat volatility.
-    return jnp.where(
-        gained > 1e-200,
-        strip.flat_vols(strikes, added, jnp.where(gained > 1e-200, gained, 0)),
-        vols,
-    )
+    @classmethod
+    def of(cls, caps: CapMatrix) -> "Buckets":
+        return cls(caps.strikes, caps.members, caps.shorter(), caps.used, caps.owners()[0])
+
+    @jax.jit
+    def caplet_vols(self, strip: Strip, flat_vols: Array) -> Array:
+        """Volatilities (fixings, strikes) that reprice the caps, flat within each bucket."""
+        strikes, members, shorter, used, owners = self
+        added = members & ~(members[shorter] & (shorter >= 0)[:, None])
+        values = cap_time_values(strip, strikes, members, flat_vols)
+        gained = jnp.where(used & (shorter >= 0), values - values[shorter], 0.0)
+        # The first cap, and one too far from the money to have a price, keep their flat volatility.
+        solved = strip.flat_vols(strikes, added, jnp.where(gained > 1e-200, gained, 0))
+        return jnp.asarray(jnp.where(gained > 1e-200, solved, flat_vols)[owners])
 
 
 def _curve_residuals(parameters: Array, data: tuple[Any, ...]) -> Array:
@@ -138,40 +134,46 @@ def _curve_vols(parameters: Array, fixings: Array, unit: Array) -> Array:
     return unit * jnp.logaddexp(50 * shape, 0.0) / 50  # the shape itself, but never negative
 
 
-def _by_strike(strip: Strip, caps: CapMatrix, flat_vols: Array) -> tuple[Any, ...]:
-    rows = [np.flatnonzero(caps.strikes == strike) for strike in caps.columns]
-    size = max(map(len, rows))
-    index = np.array([np.pad(row, (0, size - len(row)), "edge") for row in rows])
-    real = np.arange(size) < np.array([len(row) for row in rows])[:, None]
-    return (
-        strip,
-        caps.columns,
-        1.0 * caps.members[index],
-        flat_vols[index],
-        1.0 * (real & caps.used[index]),
-    )
-
-
 _STRIKE_AXES = (None, 0, 0, 0, 0)
 
 
-def fit_curves(strip: Strip, caps: CapMatrix, flat_vols: Array) -> tuple[Array, Array]:
-    """The paper's way: a Nelson-Siegel curve for each strike. Also whether each converged."""
-    method = method_for("levenberg-marquardt")
-    start = begin(jnp.array([1.0, 0, 0, np.log(0.5)]), method)
-    fit = jax.vmap(
-        lambda data: advance(_curve_residuals, data, start, method, 500, 1e-8), (_STRIKE_AXES,)
-    )
-    found = jax.jit(fit)(_by_strike(strip, caps, flat_vols))
-    return found.best, found.converged
+class Curves(NamedTuple):
+    """The paper's way: a Nelson-Siegel curve for each strike, fitted to one row of caps."""
 
+    parameters: Any
+    strikes: Any
+    members: Any
+    rows: Any
+    weights: Any
 
-def curve_vols(strip: Strip, caps: CapMatrix, flat_vols: Array, parameters: Array) -> Array:
-    """Volatilities (fixings, strikes) on the curves that `fit_curves` found."""
+    @classmethod
+    def of(cls, caps: CapMatrix, parameters: Floats | None = None) -> "Curves":
+        rows = [np.flatnonzero(caps.strikes == strike) for strike in caps.columns]
+        size = max(map(len, rows))
+        index = np.array([np.pad(row, (0, size - len(row)), "edge") for row in rows])
+        real = np.arange(size) < np.array([len(row) for row in rows])[:, None]
+        weights = 1.0 * (real & caps.used[index])
+        return cls(parameters, caps.columns, 1.0 * caps.members[index], index, weights)
 
-    def one(optimum: Array, data: tuple[Any, ...]) -> Array:
-        return _curve_vols(at_optimum(_curve_residuals, optimum, data), strip.fixings, data[3][0])
+    @jax.jit
+    def fit(self, strip: Strip, flat_vols: Array) -> tuple[Array, Array]:
+        """Each curve's parameters, and whether it converged."""
+        method = method_for("levenberg-marquardt")
+        start = begin(jnp.array([1.0, 0, 0, np.log(0.5)]), method)
+        found = jax.vmap(
+            lambda data: advance(_curve_residuals, data, start, method, 500, 1e-8), (_STRIKE_AXES,)
+        )(self._data(strip, flat_vols))
+        return found.best, found.converged
 
-    return jnp.asarray(
-        jax.vmap(one, (0, _STRIKE_AXES), 1)(parameters, _by_strike(strip, caps, flat_vols))
-    )
+    @jax.jit
+    def caplet_vols(self, strip: Strip, flat_vols: Array) -> Array:
+        """Volatilities (fixings, strikes) on the curves, given the `parameters` that `fit` found."""
+
+        def one(optimum: Array, data: tuple[Any, ...]) -> Array:
+            parameters = at_optimum(_curve_residuals, optimum, data)
+            return _curve_vols(parameters, strip.fixings, data[3][0])
+
+        return jax.vmap(one, (0, _STRIKE_AXES), 1)(self.parameters, self._data(strip, flat_vols))
+
+    def _data(self, strip: Strip, flat_vols: Array) -> tuple[Any, ...]:
+        return strip, self.strikes, self.members, flat_vols[self.rows], self.weights

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
-from lvjax.calibration.problem import Controls, Market, Outcome, Solution, minimise
+from lvjax.calibration.problem import Controls, Market, Outcome, Solution, fitted_model, minimise
 from lvjax.market.curve import Curve
 from lvjax.market.rates import Convention
 from lvjax.models.term_structure import Hjm
@@ -150,6 +151,29 @@ def residuals(parameters: Array, data: tuple[Any, ...]) -> Array:
     return jnp.append(weights * errors, smoothing * (parameters - start))
 
 
+class Layout(NamedTuple):
+    """The parts of the fit that do not move with the market."""
+
+    template: Hjm
+    screen: Screen
+    used: Any
+    start: Floats
+    smoothing: float
+
+    def data(self, market: Market) -> tuple[Any, ...]:
+        """What `residuals` takes."""
+        # The fit uses the fast method, whatever the job asks for when it prices.
+        template = self.template.replace(curve=market.curve, method="auto")
+        weights = _weights(market.curve, self.screen, market.vols, self.used)
+        return template, self.screen, market.vols, weights, self.start, self.smoothing
+
+
+def _model_at(layout: Layout, parameters: Array, market: Market, _: None) -> Hjm:
+    if not is_concrete(market):
+        parameters = at_optimum(residuals, parameters, layout.data(market))
+    return _unpacked(layout.template.replace(curve=market.curve), parameters)
+
+
 def describe(model: Hjm) -> dict[str, Any]:
     """The `parameters` of a result, each with one value a factor."""
     return {name: getattr(model, name) for name in model.parameter_names}
@@ -170,18 +194,15 @@ class TermStructureProblem:
     def market(self) -> Market:
         return Market(np.nan_to_num(self.vols), self.template.curve)
 
-    def model_at(self, solution: Solution, market: Market) -> Hjm:
-        parameters: Any = solution["factors"]
-        if not is_concrete(market):
-            parameters = at_optimum(residuals, parameters, self._data(market))
-        return _unpacked(self.template.replace(curve=market.curve), parameters)
+    def stages(self, solution: Solution) -> tuple[Partial, ...]:
+        return (Partial(_model_at, self._layout, solution["factors"]),)
 
     def solve(self, controls: Controls) -> Outcome:
-        start = controls.starting("factors", self._start)
-        data = self._data(self.market)
+        start = controls.starting("factors", self._layout.start)
+        data = self._layout.data(self.market)
         search = minimise(residuals, start, data, controls, "Factors", 1e-7, polish=2)
         solution = {"factors": np.asarray(search.best)}
-        model = jax.device_get(self.model_at(solution, self.market))
+        model = fitted_model(self, solution)
         quoted, intrinsic, strikes = jax.device_get(
             market_values(model.curve, self.screen, self.market.vols)
         )
@@ -200,19 +221,18 @@ class TermStructureProblem:
             solution, bool(search.converged), int(search.iterations), describe(model), columns
         )
 
-    def _data(self, market: Market) -> tuple[Any, ...]:
-        # The fit uses the fast method, whatever the job asks for when it prices.
-        template = self.template.replace(curve=market.curve, method="auto")
-        weights = _weights(market.curve, self.screen, market.vols, ~np.isnan(self.vols))
-        return template, self.screen, market.vols, weights, self._start, self.smoothing
-
     @functools.cached_property
-    def _start(self) -> Floats:
+    def _layout(self) -> Layout:
         shares = np.concatenate([
             (getattr(self.template, name) - RANGES[name][0]) / np.ptp(RANGES[name])
             for name in _fitted_names(self.template)
         ]).clip(1e-4, 1 - 1e-4)  # fmt: skip
-        return np.asarray(np.log(shares / (1 - shares)))
+        start = np.log(shares / (1 - shares))
+        return Layout(self.template, self.screen, ~np.isnan(self.vols), start, self.smoothing)
+
+
+def _given_at(model: Hjm, market: Market, _: None) -> Hjm:
+    return model.replace(volatility=market.vols, curve=market.curve)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -225,8 +245,8 @@ class GivenTermStructureProblem:
     def market(self) -> Market:
         return Market(self.model.volatility, self.model.curve)
 
-    def model_at(self, solution: Solution, market: Market) -> Hjm:
-        return self.model.replace(volatility=market.vols, curve=market.curve)
+    def stages(self, solution: Solution) -> tuple[Partial, ...]:
+        return (Partial(_given_at, self.model),)
 
     def solve(self, controls: Controls) -> Outcome:
         return Outcome({}, parameters=describe(self.model))

@@ -1,7 +1,7 @@
 """Greeks of any product on any model, and their pull-back through the fit to the quotes.
 
 A model needs no code here. Its pricer is differentiated in every field of the model, and the
-model, as `Problem.model_at` builds it, is differentiated in the market.
+model, as `Problem.stages` build it, is differentiated in the market.
 """
 
 import functools

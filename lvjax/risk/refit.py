@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
-from jax.tree_util import Partial
 
 from lvjax.calibration.problem import Link, Market, through
 from lvjax.numerics.arrays import Floats, padded_size
@@ -50,19 +49,11 @@ def _pull(stages: Sequence[Link], market: Market, gradients: Any) -> Any:
     return lax.map(lambda gradient: pull(gradient)[0], gradients, batch_size=SIDE_BY_SIDE)
 
 
-def _bound(derivative: Any, first: Any) -> Any:
-    if all(isinstance(stage, Partial) for stage in jax.tree.leaves(first, callable)):
-        return functools.partial(derivative, first)
-    # A closure's data are compiled in, so its code should live no longer than its fit.
-    return kernel()(lambda *rest: derivative.__wrapped__(first, *rest))
-
-
 class Refit:
     """The derivative of a fitted model, flattened, in the quoted volatilities and the pillars."""
 
     def __init__(self, stages: Sequence[Link], market: Market) -> None:
-        self.quotes, self._market = len(market.vols), market
-        self._pushes, self._pull = [_bound(_push, stage) for stage in stages], _bound(_pull, stages)
+        self.quotes, self._stages, self._market = len(market.vols), stages, market
 
     def pull_back(self, gradients: Floats, simulated: bool) -> Floats:
         """Rows of derivatives in the model, as rows of derivatives in the market.
@@ -74,11 +65,11 @@ class Refit:
         if simulated or count >= inputs or "_jacobian" in vars(self):
             return gradients @ self._jacobian
         padded = np.pad(gradients, ((0, padded_size(count) - count), (0, 0)))
-        return np.asarray(self._pull(self._market, padded))[:count]
+        return np.asarray(_pull(self._stages, self._market, padded))[:count]
 
     @functools.cached_property
     def _jacobian(self) -> Floats:
-        reached = None, None
-        for push in self._pushes:
-            reached = push(self._market, *reached)
+        reached: tuple[Any, Any] = None, None
+        for stage in self._stages:
+            reached = _push(stage, self._market, *reached)
         return np.asarray(reached[1]).T

@@ -87,21 +87,13 @@ def test_parity_and_barriers(fitted):
     assert barrier(133.0, "in") == pytest.approx(float(call), abs=1e-10)
 
 
-def test_new_quote_values_compile_nothing(fitted, job):
+def test_new_quote_values_compile_nothing(fitted, job, compiles):
     fitted("jgb")
     lvjax.calibrate(job)
     job["quotes"]["vol"] = job["quotes"]["vol"] * 1.02 + 0.001
-    events = []
-
-    def listen(event, *_, **details):
-        events.append((event, details))
-
-    jax.monitoring.register_event_time_span_listener(listen)
-    try:
-        assert lvjax.calibrate(job).converged
-    finally:
-        jax.monitoring.unregister_event_time_span_listener(listen)
-    assert not [event for event in events if "/compile/" in event[0]]
+    compiles.clear()
+    assert lvjax.calibrate(job).converged
+    assert not compiles
 
 
 def test_a_quote_under_intrinsic_value_is_set_aside(fitted, job):
