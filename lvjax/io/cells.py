@@ -17,11 +17,14 @@ _UNITS = (("%", 100.0), ("bps", 1e4), ("bp", 1e4))
 _TENOR = re.compile(r"(\d+(?:\.\d+)?) ?(d|days?|w|wks?|weeks?|m|mos?|months?|y|yrs?|years?|年)")
 _ERAS = {"S": 1925, "H": 1988, "R": 2018}
 _NUMERIC_DATE = re.compile(r"(\d{1,2})[/.-](\d{1,2})[/.-](\d{4}|\d{2})(?:[ T]\d.*)?")
+_PLAIN = re.compile(r"-?\d+(\.\d+)?")
 _GROUPED = r"[+-]?[1-9]\d{0,2}(?:%s\d{3})+"
 
 
 def tidy(cell: Any) -> Any:
     """Trimmed text with plain signs and spaces, a float or a date; None for an empty cell."""
+    if type(cell) is str and _PLAIN.fullmatch(cell) and cell.isascii():  # most cells of most files
+        return cell
     if isinstance(cell, datetime) and cell == cell:
         return cell.date()
     if isinstance(cell, Real) and not isinstance(cell, bool):
@@ -59,14 +62,17 @@ def _own_mark(digits: str) -> str | None:
 
 def decimal_mark(cells: Iterable[Any]) -> str | None:
     """The decimal mark that these cells agree on, if they show one."""
-    marks = {_own_mark(_bare(cell)[0]) for cell in cells if isinstance(cell, str)} - {None}
+    texts = {cell for cell in cells if isinstance(cell, str)}
+    marks = {_own_mark(_bare(cell)[0]) for cell in texts} - {None}
     return marks.pop() if len(marks) == 1 else None
 
 
 def number(cell: Any, mark: str | None = ".", ticks: int | None = None) -> tuple[float, bool]:
     """A cell's value, and whether it named its unit. `ticks` allows 32nds or 64ths."""
     value, divisor = cell, None
-    if not isinstance(cell, float):
+    if mark == "." and isinstance(cell, str) and _PLAIN.fullmatch(cell):
+        value = float(cell)
+    elif not isinstance(cell, float):
         digits, divisor = _bare(str(cell))
         if ticks and (parts := re.fullmatch(r"(\d+)[-'](\d\d)([+0-35-8]|\.\d+)?", digits)):
             return _fractional(parts, ticks), True

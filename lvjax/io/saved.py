@@ -19,14 +19,14 @@ _CONTENT = ("job", "solution", "result")
 
 def plain(value: Any) -> Any:
     """Nested lists, dicts and Python scalars. A number that does not exist becomes None."""
+    if type(value) is float:
+        return value if math.isfinite(value) else None
     if isinstance(value, dict):
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     if hasattr(value, "__array__"):
         return plain(np.asarray(value).tolist())
-    if isinstance(value, float) and not math.isfinite(value):
-        return None
     return value.isoformat() if isinstance(value, date) else value
 
 
