@@ -15,6 +15,17 @@ from lvjax.numerics.arrays import Floats
 _MOST_CAPLETS = 1200
 
 
+def strikes_or_offsets(table: Table) -> tuple[Floats, Floats]:
+    """The columns `strike` and `strike_offset`. Each row has one, and NaN for the other."""
+    strike, offset = (table.rates(name, RATE_LIMIT, False) for name in ("strike", "strike_offset"))
+    table.refuse(
+        np.isnan(strike) == np.isnan(offset),
+        "strike",
+        "give exactly one of strike and strike_offset.",
+    )
+    return strike, offset
+
+
 def convention_of(
     reader: Reader, table: Table, kinds: Any, values: Floats, lowest: Floats, shift: float
 ) -> Convention:

@@ -9,7 +9,7 @@ from lvjax.calibration.bond_smile import BondSmileProblem, curve_yield
 from lvjax.calibration.problem import Problem
 from lvjax.calibration.smile import HIGHEST_CHOSEN_ORDER
 from lvjax.io import schema
-from lvjax.io.rate_quotes import convention_of
+from lvjax.io.rate_quotes import convention_of, strikes_or_offsets
 from lvjax.io.reader import Reader
 from lvjax.io.table import Table
 from lvjax.market.bond import SAME_TIME
@@ -43,14 +43,7 @@ def build(job: Job, reader: Reader) -> Problem:
     table = reader.table(
         "quotes", job.quotes, ("expiry", "tenor", "strike", "strike_offset", "vol", "normal_vol")
     )
-    strike, offset = (
-        table.rates(name, schema.RATE_LIMIT, False) for name in ("strike", "strike_offset")
-    )
-    table.refuse(
-        np.isnan(strike) == np.isnan(offset),
-        "strike",
-        "give exactly one of strike and strike_offset.",
-    )
+    strike, offset = strikes_or_offsets(table)
     strike = np.where(np.isnan(strike), forward + offset, strike)
     kinds, vols, bid, ask = reader.quote_values(table, job, schema.VOL_LIMIT)
     rows = _matching_swap(reader, table, job.expiry, life)

@@ -8,7 +8,7 @@ from pydantic import Field
 from lvjax.calibration import term_structure as fit
 from lvjax.calibration.problem import Problem
 from lvjax.io import schema
-from lvjax.io.rate_quotes import convention_of, read_caps
+from lvjax.io.rate_quotes import convention_of, read_caps, strikes_or_offsets
 from lvjax.io.reader import TYPES, Reader
 from lvjax.io.schema import NotNegative, Number
 from lvjax.market.curve import Curve
@@ -144,14 +144,7 @@ def _swaption_rows(job: Job, reader: Reader) -> tuple[Any, dict[str, Any]]:
         "tenor",
         "it is not a whole number of periods. Correct it, or frequency.",
     )
-    strike, offset = (
-        table.rates(name, schema.RATE_LIMIT, False) for name in ("strike", "strike_offset")
-    )
-    table.refuse(
-        np.isnan(strike) == np.isnan(offset),
-        "strike",
-        "give exactly one of strike and strike_offset.",
-    )
+    strike, offset = strikes_or_offsets(table)
     table.refuse(np.isnan(strike) & (product == "cap"), "strike", "a cap needs it. Fill it in.")
     kind, value, *_ = reader.quote_values(table, job, schema.VOL_LIMIT)
     words = np.array(
