@@ -12,7 +12,15 @@ from jax.tree_util import Partial
 from lvjax.market.curve import Curve
 from lvjax.market.quotes import OptionMarket
 from lvjax.numerics.arrays import Floats
-from lvjax.numerics.least_squares import Method, Residuals, Search, advance, begin
+from lvjax.numerics.least_squares import (
+    NEWTON,
+    FullHessian,
+    Method,
+    Residuals,
+    Search,
+    advance,
+    begin,
+)
 from lvjax.numerics.runtime import kernel
 from lvjax.pricing.book import Progress, silent
 
@@ -103,6 +111,7 @@ def minimise(
     resolution: float,
     polish: int = 0,
     rough: float = 0.0,
+    newton_from: int | None = None,
 ) -> Search:
     """Drive the least-squares search from Python, a few iterations at a time, to show progress.
 
@@ -111,13 +120,19 @@ def minimise(
 
     A simulated objective has tiny kinks, among which no step reaches the `resolution`. After a
     round that gains less than a step of the length `rough` would, that length is enough.
+
+    From the iteration `newton_from`, Levenberg-Marquardt gives way to damped Newton steps.
     """
     method = dataclasses.replace(controls.method, iterations=0)  # the limit is not compiled in
     search, limit = _begin(start, method), controls.method.iterations
     done, stalled = 0, False
+    switch = limit if newton_from is None or method.whiten else newton_from
     while done < limit and not search.converged:
         controls.progress(stage, done, None)
-        until = min(done + 1 + done // 2, limit)
+        if done == switch:
+            residuals, method = FullHessian(residuals), NEWTON
+            search = _begin(search.best, method)._replace(iterations=search.iterations)
+        until = min(done + 1 + done // 2, limit, switch if done < switch else limit)
         before, enough = float(search.value), max(resolution, rough * stalled)
         search = _advance(residuals, data, search, method, until, enough)
         done, stalled = int(search.iterations), before - float(search.value) < 0.5 * rough**2

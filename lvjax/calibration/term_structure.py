@@ -200,7 +200,12 @@ class TermStructureProblem:
     def solve(self, controls: Controls) -> Outcome:
         start = controls.starting("factors", self._layout.start)
         data = self._layout.data(self.market)
-        search = minimise(residuals, start, data, controls, "Factors", 1e-7, polish=2)
+        # Where the quotes need fewer factors, two mean reversions merge. J'J is flat in their gap
+        # and the Hessian is not, but under stochastic volatility it takes minutes to compile.
+        patience = 50 if self.template.is_gaussian else 100
+        search = minimise(
+            residuals, start, data, controls, "Factors", 1e-7, polish=2, newton_from=patience
+        )
         solution = {"factors": np.asarray(search.best)}
         model = fitted_model(self, solution)
         quoted, intrinsic, strikes = jax.device_get(

@@ -46,11 +46,24 @@ def method_for(optimizer: Any) -> Method:
     return Method(optax.with_extra_args_support(optimizer), whiten=True, iterations=3000)
 
 
+NEWTON = Method(levenberg_marquardt(correct=True), whiten=False, iterations=0, name="newton")
+
+
 @dataclasses.dataclass(frozen=True)
 class Likelihood:
     """Stands in for residuals: `loss(x, data)` is minus a log likelihood, minimised by Newton steps."""
 
     loss: Residuals
+
+
+@dataclasses.dataclass(frozen=True)
+class FullHessian:
+    """Residuals to be minimised by the method `NEWTON`, where J'J misses the curvature that matters."""
+
+    residuals: Residuals
+
+    def __call__(self, x: Array, data: Any) -> Array:
+        return self.residuals(x, data)
 
 
 def _value(objective: Residuals | Likelihood, x: Array, data: Any) -> Array:
@@ -63,10 +76,10 @@ def _quadratic(
     objective: Residuals | Likelihood, x: Array, data: Any
 ) -> tuple[Array, Array, Array]:
     """The value, the gradient, and a curvature that is never negative."""
-    if isinstance(objective, Likelihood):
+    if isinstance(objective, Likelihood | FullHessian):
 
         def slope(point: Array) -> tuple[Array, tuple[Array, Array]]:
-            value, gradient = jax.value_and_grad(objective.loss)(point, data)
+            value, gradient = jax.value_and_grad(_value, 1)(objective, point, data)
             return gradient, (value, gradient)
 
         hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(x)
@@ -114,11 +127,12 @@ def advance(
     """Minimise |residuals(x, data)|^2 / 2 until it converges or has made `until` iterations.
 
     It has converged when a Gauss-Newton step would move the residuals by less than `resolution`
-    plus 1e-4 of their length. The test is the same for every optimiser. A problem with no single
-    optimum may also stop once 50 iterations gain less than the share `least_gain` of the value.
+    plus 1e-4 of their length. The test is the same for every optimiser, but Newton steps, which
+    close in fast, are held to `resolution` alone. A problem with no single optimum may also stop
+    once 50 iterations gain less than the share `least_gain` of the value.
     """
 
-    share = 0.0 if isinstance(residuals, Likelihood) else 2e-8
+    share = 0.0 if isinstance(residuals, Likelihood | FullHessian) else 2e-8
 
     def step(s: Search) -> Search:
         point = s.origin + s.basis @ s.position

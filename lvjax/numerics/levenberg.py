@@ -16,6 +16,7 @@ class _State(NamedTuple):
     curvature: Array
     damping: Array
     promised: Array  # the fall in value that the last step's model predicted
+    corrected: Array  # whether the last step was the correction of a failed one
 
 
 def damped_solve(curvature: Array, gradient: Array, damping: Array | float) -> Array:
@@ -25,19 +26,25 @@ def damped_solve(curvature: Array, gradient: Array, damping: Array | float) -> A
     return positive_solve(curvature + jnp.diag(damping * scale), gradient)
 
 
-def levenberg_marquardt(damping: float = 1e-6, longest_step: float = 1.5) -> Any:
+def levenberg_marquardt(
+    damping: float = 1e-6, longest_step: float = 1.5, *, correct: bool = False
+) -> Any:
     """Minimise |r|^2 / 2 by steps of -(J'J + damping * diag(J'J))^-1 J'r.
 
     `update` takes the extra arguments `value` and `curvature` (J'J). A step is judged by the next
     call: if the value did not fall, that call returns to the best point and tries a shorter step.
     Each iteration therefore costs one Jacobian and nothing more. No parameter moves by more than
     `longest_step` at once.
+
+    A long step along a curved valley lands on its wall. With `correct`, one more step is taken from
+    there, which comes down to the floor, and the two are judged as one.
     """
 
     def init(params: Array) -> _State:
         zero = jnp.zeros((), params.dtype)
         flat = jnp.zeros_like(params)
-        return _State(params, zero + jnp.inf, flat, jnp.diag(flat), zero + damping, zero + 1)
+        best = params, zero + jnp.inf, flat, jnp.diag(flat)
+        return _State(*best, zero + damping, zero + 1, jnp.zeros((), bool))
 
     def update(
         updates: Array, state: _State, params: Array, *, value: Array, curvature: Array, **_: Any
@@ -45,14 +52,18 @@ def levenberg_marquardt(damping: float = 1e-6, longest_step: float = 1.5) -> Any
         better = value < state.value
         gain = jnp.minimum((state.value - value) / state.promised, 1.0)
         easing = jnp.maximum(0.1, 1 - (2 * gain - 1) ** 3)
-        weight = jnp.clip(state.damping * jnp.where(better, easing, 10.0), 1e-13, 1e12)
-        point, value, gradient, curvature = (
-            jnp.where(better, new, old)
-            for new, old in zip((params, value, updates, curvature), state[:4], strict=True)
+        correcting = correct & ~better & ~state.corrected & jnp.isfinite(value)
+        change = jnp.where(better, easing, jnp.where(correcting, 1.0, 10.0))
+        weight = jnp.clip(state.damping * change, 1e-13, 1e12)
+        pairs = list(zip((params, value, updates, curvature), state[:4], strict=True))
+        best = [jnp.where(better, new, old) for new, old in pairs]
+        point, _value, gradient, curvature = (
+            jnp.where(better | correcting, new, old) for new, old in pairs
         )
         step = -damped_solve(curvature, gradient, weight)
         step *= jnp.minimum(1.0, longest_step / (jnp.abs(step).max() + 1e-300))
         promised = -step @ gradient - 0.5 * step @ curvature @ step + 1e-300
-        return point + step - params, _State(point, value, gradient, curvature, weight, promised)
+        promised = jnp.where(correcting, state.promised, promised)
+        return point + step - params, _State._make([*best, weight, promised, correcting])
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -47,6 +47,28 @@ def test_risk_matches_refitting():
 
 
 @pytest.mark.slow
+def test_two_factors_converge_and_give_risk_where_the_quotes_need_only_one():
+    expiry, tenor = np.repeat([0.5, 1, 2, 5, 10], 4), np.tile([1.0, 2, 5, 10], 5)
+    humped = 0.011 * np.exp(-0.04 * (expiry + tenor)) * (1 - 0.2 * np.exp(-expiry - tenor / 2))
+
+    def fit(factors, vols):
+        quotes = {"expiry": expiry, "tenor": tenor, "strike_offset": 0 * tenor, "normal_vol": vols}
+        job = {"model": "hjm", "curve": {"rate": 0.03}, "factors": factors, "quotes": quotes}
+        return lvjax.calibrate(job)
+
+    one, two = fit(1, humped), fit(2, humped)
+    assert two.converged
+    assert two.iterations > 50
+    assert np.hypot(*two.parameters["volatility"]) == pytest.approx(
+        one.parameters["volatility"][0], rel=1e-3
+    )
+    trade, bump = Swaption("receiver", 2, 0.03, 6), 1e-5 * np.cos(np.arange(20))
+    up, down = (lvjax.price(fit(2, humped + s * bump).model, trade) for s in (1, -1))
+    risk = np.asarray(lvjax.greeks(two, trade).quote_vega)
+    assert risk @ bump == pytest.approx(float(up - down) / 2, rel=2e-3)
+
+
+@pytest.mark.slow
 def test_stochastic_volatility_fits_the_eur_cube_better_and_has_a_smile(market):
     folder = market / "eur-swaptions"
     usv = lvjax.calibrate(folder / "job.toml")

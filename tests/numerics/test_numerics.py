@@ -159,6 +159,21 @@ def kinked(x, _):
     return jnp.array([1e-2 + 1e-3 * jnp.abs(x[0]), x[0] + 5e-6])
 
 
+def circular_valley(x, _):
+    return jnp.append(x @ x - 1, 0.01 * (x - jnp.array([0.0, 2.0])))
+
+
+def test_newton_steps_follow_a_narrow_curved_valley_to_its_end():
+    controls = Controls(method_for("levenberg-marquardt"), {})
+    plain, newton = (
+        minimise(circular_valley, np.array([0.6, -0.8]), None, controls, "", 1e-9, newton_from=n)
+        for n in (None, 10)
+    )
+    assert newton.converged
+    assert 10 < newton.iterations < plain.iterations / 2
+    np.testing.assert_allclose(newton.best, [0, 1 + 0.01**2 / 4], atol=1e-7)
+
+
 def test_a_search_that_stalls_on_a_kink_ends_only_at_the_rough_resolution():
     controls = Controls(method_for("levenberg-marquardt"), {})
     exact, rough = (
