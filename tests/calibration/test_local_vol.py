@@ -68,6 +68,7 @@ def fit_to(vols, rate=0.03):
     )
 
 
+@pytest.mark.slow
 def test_on_a_flat_surface_a_quote_hedges_itself():
     risk = lvjax.greeks(
         fit_to(np.full(8, 0.2)),

@@ -109,6 +109,7 @@ def test_american_gamma_is_never_negative():
         assert risk.gamma.min() > -1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "terms", [{}, {"exercise": "american"}, {"lower": 100.0}, {"upper": 120.0}]
 )

@@ -196,6 +196,7 @@ def test_a_barrier_bond_option_matches_the_closed_form():
     assert abs(found.price - exact) < 3 * found.std_error < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("vol", "expiry"), [(0.0, 1.0), (0.01, 0.0), (0.01, 1.0)])
 def test_greeks_are_finite_with_no_variance_and_no_mean_reversion(vol, expiry):
     fit = given("hjm", [{"volatility": vol, "mean_reversion": 0.0}] * 2)
