@@ -2,6 +2,7 @@
 
 import enum
 import gc
+import io
 import json
 import sys
 from pathlib import Path
@@ -240,6 +241,8 @@ def bench(
 def main() -> None:
     """Run the command line. Bad input ends with one message and status 2."""
     gc.set_threshold(100_000, 50, 100)  # importing and tracing make many objects but little garbage
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a trade's id may not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="lvjax")
     except InputError as error:

@@ -1,6 +1,7 @@
 """The commands, their exit statuses and their output."""
 
 import csv
+import io
 import json
 import subprocess
 import sys
@@ -51,6 +52,16 @@ def test_from_example_to_saved_model_to_prices(run, tmp_path):
     assert json.loads(out)["trades"][0]["price"] == pytest.approx(
         -2 * result["quotes"][22]["market"], abs=2e-3
     )
+
+
+def test_an_id_that_the_terminal_cannot_show_is_escaped(run, fitted, monkeypatch, tmp_path):
+    fitted("ftse").save(tmp_path / "model.json")
+    (tmp_path / "t.csv").write_text("id,type,expiry,strike\nZürich,put,1,100\n", encoding="utf-8")
+    terminal = io.TextIOWrapper(io.BytesIO(), encoding="ascii", write_through=True)
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", terminal)
+        assert run("price", "model.json", "t.csv")[0] == 0
+    assert rb"Z\xfcrich" in terminal.buffer.getvalue()
 
 
 def test_a_fit_that_does_not_converge_exits_with_3_and_is_still_written(run, tmp_path):
