@@ -5,7 +5,7 @@ from pathlib import Path
 
 import lvjax
 from lvjax.numerics.cache import use_compile_cache
-from lvjax.numerics.runtime import stopwatch
+from lvjax.numerics.kernels import stopwatch
 
 import jax  # isort: skip
 

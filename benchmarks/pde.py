@@ -7,7 +7,7 @@ import QuantLib as ql
 
 import lvjax
 from benchmarks.common import jax, judge, race, show
-from lvjax.models.local_vol import SplineVol
+from lvjax.models.local_vol.model import SplineVol
 
 os.environ.setdefault("NUMBA_NUM_THREADS", "2")
 import numba

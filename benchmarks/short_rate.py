@@ -5,7 +5,7 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import lvjax
 from benchmarks.common import EXAMPLES, judge, race, show
-from lvjax.calibration.short_rate import PRIOR_VARIANCE
+from lvjax.models.short_rate.fit import PRIOR_VARIANCE
 
 TENORS, STEP = np.array([0.5, 2, 5, 10]), 7 / 365
 

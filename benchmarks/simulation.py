@@ -13,8 +13,8 @@ from benchmarks.common import EXAMPLES, jax, judge, once, race, show
 from lvjax.calibration import bond_local_vol as calibration
 from lvjax.calibration.problem import Controls, minimise
 from lvjax.engines.monte_carlo import option_values
+from lvjax.numerics.kernels import kernel
 from lvjax.numerics.least_squares import method_for
-from lvjax.numerics.runtime import kernel
 
 # LLVM stops at 256-bit vectors by default; lvjax lifts that limit, so Numba gets the same.
 _FEATURES = llvmlite.binding.get_host_cpu_features().flatten()

@@ -7,7 +7,7 @@ package and asking the command line for help cost nothing.
 import importlib
 import os
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from lvjax.errors import InputError
 
@@ -21,13 +21,14 @@ if "JAX_ENABLE_X64" not in os.environ:
 
 # On a CPU, XLA runs each turn of a loop as separate calls unless the loop is tiny. This lets it
 # compile a tridiagonal sweep as one function. XLA ignores an extra option that it does not know.
-if "xla_backend_extra_options" not in os.environ.get("XLA_FLAGS", ""):
+# XLA_FLAGS may instead name a file of flags, and is then left alone.
+_FLAGS = os.environ.get("XLA_FLAGS", "").strip()
+if "xla_backend_extra_options" not in _FLAGS and _FLAGS[:1] in ("", "-"):
     _LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=131072"
-    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {_LOOPS}".strip()
+    os.environ["XLA_FLAGS"] = f"{_FLAGS} {_LOOPS}".strip()
 
 if TYPE_CHECKING:
     from lvjax.engines.edgeworth import edgeworth_cdf, edgeworth_density
-    from lvjax.estimation import estimate_short_rates
     from lvjax.fit import Fit, calibrate, load
     from lvjax.market.black import (
         bachelier_implied_vol,
@@ -46,9 +47,10 @@ if TYPE_CHECKING:
         yield_smile,
         yields_against_swap,
     )
+    from lvjax.models.short_rate.batch import estimate_short_rates
+    from lvjax.numerics.cache import clear_cache
     from lvjax.numerics.sharding import join_cluster
-    from lvjax.pricing.book import price
-    from lvjax.valuation import Valuation, greeks, value
+    from lvjax.valuation import Valuation, greeks, price, value
 
 __all__ = [
     "Bond",
@@ -68,6 +70,7 @@ __all__ = [
     "black_price",
     "calibrate",
     "cev_price",
+    "clear_cache",
     "cme_conversion_factor",
     "duration_error_map",
     "edgeworth_cdf",
@@ -91,16 +94,16 @@ _HOMES = (
     "market.products",
     "market.rates",
     "market.yields",
-    "engines.edgeworth",
-    "estimation",
-    "fit",
+    "numerics.cache",
     "numerics.sharding",
-    "pricing.book",
+    "fit",
     "valuation",
+    "engines.edgeworth",
+    "models.short_rate.batch",
 )
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     for home in _HOMES if name in __all__ else ():
         if hasattr(module := importlib.import_module(f"lvjax.{home}"), name):
             globals()[name] = getattr(module, name)

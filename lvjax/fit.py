@@ -1,7 +1,5 @@
 """Fitting a job, and the result: to read, differentiate, draw and save."""
 
-import dataclasses
-import functools
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,22 +9,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lvjax.calibration.problem import Controls, Market, Outcome, Solution, through
+from lvjax.calibration.problem import Controls, Outcome, Solution
 from lvjax.errors import InputError
 from lvjax.io import files, saved
-from lvjax.io.jobs import JobSource, LoadedJob, load_job
+from lvjax.jobs import JobSource, LoadedJob, load_job
 from lvjax.market.curve import Curve
 from lvjax.market.quotes import listed
-from lvjax.numerics.arrays import Floats, Real, is_concrete
+from lvjax.models import FittedModel, family
+from lvjax.numerics.arrays import Floats, Real, as_array, is_concrete
+from lvjax.numerics.devices import choose_device
+from lvjax.numerics.kernels import stopwatch
 from lvjax.numerics.least_squares import Method, method_for
-from lvjax.numerics.runtime import choose_device, stopwatch
 from lvjax.pricing.book import Progress, silent
 from lvjax.report import page
+from lvjax.report.panels import Shown
 from lvjax.report.rows import Rows
 from lvjax.risk.refit import Refit
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    import optax
+
+    from lvjax.report.charts import Chart
 
 
 class Fit:
@@ -45,21 +48,22 @@ class Fit:
         self.quotes = Rows(result["quotes"])
         self.tables = {name: Rows(rows) for name, rows in result["tables"].items()}
         self.standard_errors: dict[str, Any] = result.get("standard_errors", {})
-        self.model: Any = jax.device_get(self.model_at())
+        self.model: FittedModel = loaded.problem.model(solution)
+        self._refit = Refit(loaded.problem, solution, self.model)
 
     @property
     def quoted_vols(self) -> Floats:
         """The volatilities that `quote_vega` is taken against, in the file's order."""
         return np.array(self._loaded.problem.market.vols)
 
-    def model_at(self, vols: Real | None = None, curve: Curve | None = None) -> Any:
+    def model_at(self, vols: Real | None = None, curve: Curve | None = None) -> FittedModel:
         """The model as a function of the quoted volatilities and the curve, for `jax.grad`.
 
         Its derivatives are those of a refit. It does not run one, so it must be evaluated at the
         market as quoted: `jax.grad(lambda v: f(fit.model_at(v)))(fit.quoted_vols)`.
         """
         quoted = self._loaded.problem.market
-        market = Market(quoted.vols if vols is None else vols, curve or quoted.curve)
+        market = as_array(quoted.vols if vols is None else vols), curve or quoted.curve
         pairs = list(zip(jax.tree.leaves(market), jax.tree.leaves(quoted), strict=False))
         if any(np.shape(a) != np.shape(b) for a, b in pairs) or any(
             is_concrete(a) and not np.allclose(a, b, rtol=1e-12, atol=0) for a, b in pairs
@@ -68,22 +72,29 @@ class Fit:
                 "model_at differentiates at the market as quoted. "
                 "For other quotes or another curve, call lvjax.calibrate with start=fit."
             )
-        model = through(self._loaded.problem.stages(self._solution), market)
         if is_concrete(market):
-            return model
+            return self.model
+        changes = jnp.append(
+            market[0] - quoted.vols, market[1].zero_rates - quoted.curve.zero_rates
+        )
         # Under a trace nothing can be raised, and a stale model would be a wrong number.
         stale = jnp.any(jnp.stack([~jnp.allclose(a, b, rtol=1e-12, atol=0) for a, b in pairs]))
-        return jax.tree.map(lambda leaf: leaf * jnp.where(stale, jnp.nan, 1.0), model)
+        model: FittedModel = jax.tree.map(
+            lambda leaf: leaf * jnp.where(stale, jnp.nan, 1.0), self._refit.near(changes)
+        )
+        return model
 
     def to_dict(self) -> dict[str, Any]:
         """The document that `lvjax calibrate --json` prints."""
         return dict(saved.plain(self._result))
 
-    def plot(self) -> "Figure":
+    def plot(self) -> "Chart":
         """Charts of the fit and of the model."""
         from lvjax.report.charts import fit_chart
 
-        return fit_chart(self.model, self.quotes, self.tables)
+        return fit_chart(
+            family(self._result["model"]).panels, Shown(self.model, self.quotes, self.tables)
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as self-contained JSON, all at once or not at all."""
@@ -91,9 +102,7 @@ class Fit:
 
     def write(self, folder: str | os.PathLike[str]) -> None:
         """Write model.json, fit.csv, fit.png, report.html and a CSV file for each of `tables`."""
-        from lvjax.report.charts import fit_chart
-
-        chart = fit_chart(self.model, self.quotes, self.tables)._repr_png_()
+        chart = self.plot()._repr_png_()
         job = saved.plain(self._loaded.document) | {"unit": "decimal"}
         contents: dict[str, str | bytes] = {
             "model.json": self._saved_text(),
@@ -112,17 +121,13 @@ class Fit:
         return page.summary_html(self._result)
 
     def _saved_text(self) -> str:
-        return saved.dumps(self._loaded.document, self._solution, self._result)
-
-    @functools.cached_property
-    def _refit(self) -> Refit:
-        return Refit(self._loaded.problem.stages(self._solution), self._loaded.problem.market)
+        return saved.dumps(self._loaded.document, self._solution.arrays(), self._result)
 
 
 def calibrate(
     job: JobSource,
     *,
-    optimizer: Any = None,
+    optimizer: "str | optax.GradientTransformation | None" = None,
     settings: Mapping[str, Any] | None = None,
     start: Fit | str | os.PathLike[str] | None = None,
     device: str = "auto",
@@ -131,7 +136,8 @@ def calibrate(
     """Fit a job: a TOML file, or a dict with the same keys whose tables may be in memory.
 
     `optimizer` is a name or any optax optimiser, `settings` override the job's, and `start` is an
-    earlier fit or its file. A fit that does not converge is returned all the same, and says so.
+    earlier fit or its file. `device` is auto, cpu or gpu, and `progress(stage, done, total)` is
+    called as the work goes. A fit that does not converge is returned all the same, and says so.
     """
     _require_float64()
     overrides = {
@@ -147,14 +153,12 @@ def calibrate(
                 f"The start is a {earlier._result['model']} fit, not {loaded.job.model}. Leave it out."
             )
         method = _method(loaded, None if isinstance(optimizer, str) else optimizer)
+        limit = loaded.job.settings.max_iterations or method.iterations
+        given = earlier._solution.arrays() if earlier else {}
         with stopwatch() as seconds:
-            outcome = loaded.problem.solve(
-                Controls(method, earlier._solution if earlier else {}, progress)
-            )
-    if earlier and any(
-        np.shape(earlier._solution.get(name, [])) != value.shape
-        for name, value in outcome.solution.items()
-    ):
+            outcome = loaded.problem.solve(Controls(method, limit, given, progress))
+    found = outcome.solution.arrays()
+    if earlier and any(np.shape(given.get(name, [])) != found[name].shape for name in found):
         warnings.append("The start has other sizes than this job, so not all of it was used.")
     seconds = {key: spent + loaded.seconds[key] for key, spent in seconds.items()}
     result = _result(loaded, outcome, warnings) | {"device": chosen.platform, "seconds": seconds}
@@ -167,8 +171,10 @@ def load(path: str | os.PathLike[str], *, settings: Mapping[str, Any] | None = N
     _require_float64()
     choose_device("auto")  # so that a GPU that cannot start is set aside first
     content = saved.read(Path(path))
-    solution = {name: np.array(values, float) for name, values in content["solution"].items()}
-    return Fit(load_job(content["job"], settings, saved_as=str(path)), solution, content["result"])
+    loaded = load_job(content["job"], settings, saved_as=str(path))
+    return Fit(
+        loaded, loaded.problem.solution_type.from_arrays(content["solution"]), content["result"]
+    )
 
 
 def _require_float64() -> None:
@@ -179,19 +185,18 @@ def _require_float64() -> None:
         )
 
 
-def _method(loaded: LoadedJob, optimizer: Any) -> Method:
-    settings = loaded.job.settings
-    name = {"lm": None, "l-bfgs": "lbfgs"}.get(settings.optimizer or "lm", settings.optimizer)
+def _method(loaded: LoadedJob, optimizer: "optax.GradientTransformation | None") -> Method:
+    name = loaded.job.settings.optimizer or "lm"
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise InputError(
             "optimizer is neither a name nor an optax optimiser, like optax.adam(0.05)."
         )
-    method = method_for(optimizer or name or "levenberg-marquardt")
-    return dataclasses.replace(method, iterations=settings.max_iterations or method.iterations)
+    return method_for(optimizer or {"lm": "levenberg-marquardt", "l-bfgs": "lbfgs"}.get(name, name))
 
 
-def _result(loaded: LoadedJob, outcome: Outcome, warnings: list[str]) -> dict[str, Any]:
-    quotes, diagnostics, objective, worst = outcome.quotes, {}, 0.0, ""
+def _result(loaded: LoadedJob, outcome: Outcome[Any], warnings: list[str]) -> dict[str, Any]:
+    quotes = {name: np.asarray(column) for name, column in outcome.quotes.items()}
+    diagnostics, objective, worst = {}, 0.0, ""
     warnings = [*warnings, *loaded.notes, *outcome.warnings]
     if quotes:
         used = quotes["used"]
@@ -199,6 +204,7 @@ def _result(loaded: LoadedJob, outcome: Outcome, warnings: list[str]) -> dict[st
         if not np.isfinite(misses).all():
             raise InputError("The model gave prices that are not finite. Check the job's units.")
         objective, diagnostics["max_error"] = float(0.5 * misses @ misses), np.abs(misses).max()
+        diagnostics["market_max_error"] = np.abs(quotes["fitted"] - quotes["market"])[used].max()
         vol_misses = (quotes["fitted_vol"] - quotes["market_vol"])[used]
         if not np.isnan(vol_misses).all():
             diagnostics["vol_rmse"] = np.sqrt(np.nanmean(vol_misses**2))
@@ -228,7 +234,8 @@ def _result(loaded: LoadedJob, outcome: Outcome, warnings: list[str]) -> dict[st
         "objective": objective,
         "warnings": warnings,
         "parameters": outcome.parameters,
-        "diagnostics": diagnostics | outcome.diagnostics,
+        "diagnostics": {**diagnostics, **loaded.diagnostics, **outcome.diagnostics},
         "quotes": Rows.from_columns(quotes),
         "tables": {name: Rows.from_columns(table) for name, table in outcome.tables.items()},
-    } | outcome.extras
+        **outcome.extras,
+    }

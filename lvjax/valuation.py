@@ -1,28 +1,35 @@
 """Valuing a book on a fit: prices with standard errors, warnings and Greeks."""
 
 import dataclasses
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from lvjax.errors import InputError
+from lvjax.errors import InputError, suggest
 from lvjax.fit import Fit
 from lvjax.io.reader import conventions_of
 from lvjax.io.saved import plain
-from lvjax.io.trades import Trades, read_trades
+from lvjax.io.trades import Trades, TradeSource, read_trades
 from lvjax.market.products import Product
-from lvjax.numerics.runtime import choose_device, stopwatch
+from lvjax.models import FittedModel, family
+from lvjax.numerics.arrays import as_result, is_concrete
+from lvjax.numerics.devices import choose_device
+from lvjax.numerics.kernels import stopwatch
 from lvjax.pricing import book
-from lvjax.pricing.batch import TradeError
+from lvjax.pricing.batch import Batch, TradeError
 from lvjax.pricing.book import Estimate, Progress, silent
+from lvjax.pricing.model import Model
 from lvjax.report.rows import Rows
-from lvjax.risk.greeks import SCALAR_GREEKS, book_greeks
+from lvjax.risk.greeks import GREEKS, book_greeks
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    import pandas
 
-_GREEKS = (*SCALAR_GREEKS, "quote_vega", "pillar_rho")
+    from lvjax.report.charts import Chart
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,14 +56,18 @@ class Valuation:
     def to_dict(self) -> dict[str, Any]:
         """The document that `lvjax price --json` prints."""
         keys = ("device", "seconds", "warnings", "trades", "total")
-        pillars = {"pillars": self._fit.model.curve.times} if "rho" in self.total else {}
+        pillars = (
+            {"pillars": self._fit._loaded.problem.market.curve.times}
+            if {"rho", "pillar_rho"} & self.total.keys()
+            else {}
+        )
         return dict(plain({key: getattr(self, key) for key in keys} | pillars))
 
-    def to_dataframe(self) -> Any:
+    def to_dataframe(self) -> "pandas.DataFrame":
         """The trades as a pandas DataFrame."""
         return self.trades.to_dataframe()
 
-    def plot(self) -> "Figure":
+    def plot(self) -> "Chart":
         """The book's `quote_vega`, in buckets of expiry and strike."""
         from lvjax.report.charts import vega_chart
 
@@ -68,19 +79,68 @@ class Valuation:
         return Rows([*self.trades, {"id": "total", **self.total}])._repr_html_()
 
 
-def value(fit: Fit, trades: Any, *, device: str = "auto", progress: Progress = silent) -> Valuation:
-    """Price a product, a list of products, or a table of trades in a file or in memory."""
-    return _valuation(fit, trades, False, device, progress)
+def price(model: "FittedModel | Model", products: Product | Sequence[Product]) -> Array:
+    """Today's value of one product on a fit's `model`, or an array of values for a list.
+
+    Values are in the product's units: the underlying's, per 100 face, or per unit of notional.
+    It works under `jax.jit`, `jax.vmap` and `jax.grad`, in the model's fields and the products'.
+    """
+    model, batches = _batches(model, [products] if isinstance(products, Product) else products)
+    chosen = 0 if isinstance(products, Product) else slice(None)
+    if is_concrete((model, [batch.contracts for batch in batches])):
+        return as_result(book.prices(batches, book.priced_batches(model, batches)).value[chosen])
+    parts = [batch.pricer.priced(model, batch.contracts).values.mean(axis=0) for batch in batches]
+    values = jnp.concatenate(parts)[book.book_order(batches)]
+    return jnp.where(values < 0, 0.0, values)[chosen]
+
+
+def value(
+    fit: Fit, trades: TradeSource, *, device: str = "auto", progress: Progress = silent
+) -> Valuation:
+    """Price a product, a list of products, or a table of trades in a file or in memory.
+
+    Each price is today's value times the trade's quantity. `device` and `progress` are as for
+    `calibrate`.
+    """
+    return _valuation(fit, trades, (), device, progress)
 
 
 def greeks(
-    fit: Fit, trades: Any, *, device: str = "auto", progress: Progress = silent
+    fit: Fit, trades: TradeSource, *, only: str | Iterable[str] | None = None, device: str = "auto",
+    progress: Progress = silent,
+) -> Valuation:  # fmt: skip
+    """As `value`, with the Greeks and the risk to each quote, pillar and parameter, per unit change.
+
+    `only` names those to give, as a list or like "delta,gamma". The fit is differentiated only for
+    vega, rho, quote_vega and pillar_rho.
+    """
+    names = GREEKS if only is None else only.split(",") if isinstance(only, str) else only
+    wanted = [name.strip() for name in names] or [""]
+    for name in wanted:
+        if name not in GREEKS:
+            raise InputError(f"There is no Greek '{name}'. {suggest(name, GREEKS)}")
+    return _valuation(fit, trades, wanted, device, progress)
+
+
+def _batches(model: object, products: Sequence[Product]) -> tuple[Model, list[Batch]]:
+    """Check the products, and split them into batches that each go to one pricer."""
+    if not isinstance(model, Model) or (split := family(model.family).batches) is None:
+        raise InputError(
+            f"A {type(model).__name__} cannot price. Pass the `model` of a fit that can."
+        )
+    if not products:
+        raise InputError("There is nothing to price. Give at least one product.")
+    for row, product in enumerate(products):
+        try:
+            product.check()
+        except InputError as error:
+            raise TradeError(row, str(error)) from None
+    return model, list(split(model, products))
+
+
+def _valuation(
+    fit: Fit, source: TradeSource, wanted: Sequence[str], device: str, progress: Progress
 ) -> Valuation:
-    """As `value`, with the Greeks and the risk to each quote, pillar and parameter."""
-    return _valuation(fit, trades, True, device, progress)
-
-
-def _valuation(fit: Fit, source: Any, risk: bool, device: str, progress: Progress) -> Valuation:
     if not isinstance(fit, Fit):
         raise InputError("Pass the fit itself, from lvjax.calibrate or lvjax.load, not its model.")
     trades = read_trades(source, conventions_of(fit._loaded.job))
@@ -90,17 +150,19 @@ def _valuation(fit: Fit, source: Any, risk: bool, device: str, progress: Progres
         warnings.append("The fit did not converge, so these results rest on a poor model.")
     try:
         with jax.default_device(chosen), stopwatch() as seconds:
-            batches = book.plan(fit.model, trades.products)
-            prices = book.value_batches(fit.model, batches, progress)
-            cautions = sorted(book.cautions(fit.model, batches))
-            details = dict(book.details(fit.model, batches))
-            found = book_greeks(fit.model, fit._refit, batches, progress) if risk else {}
+            model, batches = _batches(fit.model, trades.products)
+            if wanted:
+                priced, found = book_greeks(fit._refit, batches, wanted, progress)
+            else:
+                priced, found = book.priced_batches(model, batches, progress), {}
+            found = {"price": book.prices(batches, priced)} | found
+            notes = dict(book.notes(model, batches, priced))
     except TradeError as error:
         raise InputError(f"{trades.places[error.row]}: {error.reason}") from None
-    warnings += [f"{trades.places[row]}: {text}" for row, text in cautions]
-    rows, total = _rows(trades, {"price": prices} | found, bool(fit.quotes))
-    for row, columns in details.items():
-        rows[row].update(plain(columns))
+    rows, total = _rows(trades, found, bool(fit.quotes))
+    for row, note in sorted(notes.items()):
+        rows[row].update(plain(dict(note.columns)))
+        warnings += [f"{trades.places[row]}: {note.warning}"] if note.warning else []
     return Valuation(
         rows, total, warnings, seconds, chosen.platform, fit, isinstance(source, Product)
     )
@@ -113,7 +175,7 @@ def _rows(trades: Trades, found: dict[str, Estimate], quoted: bool) -> tuple[Row
         values["quote_vega"] = errors["quote_vega"] = values["quote_vega"][:, :0]
 
     def arranged(columns: dict[str, Any]) -> dict[str, Any]:
-        named = {name: columns.pop(name) for name in ("price", *_GREEKS) if name in columns}
+        named = {name: columns.pop(name) for name in ("price", *GREEKS) if name in columns}
         return dict(plain(named | ({"parameter_risk": columns} if columns else {})))
 
     rows = Rows()

@@ -11,8 +11,8 @@ from typing import Any
 
 from lvjax.bench.cases import CASES
 from lvjax.errors import InputError, suggest
-from lvjax.numerics.cache import use_compile_cache
-from lvjax.numerics.runtime import choose_device, stopwatch
+from lvjax.numerics.devices import choose_device
+from lvjax.numerics.kernels import stopwatch
 from lvjax.pricing.book import Progress
 from lvjax.report.rows import Rows
 
@@ -32,7 +32,6 @@ def peak_megabytes(device: str = "cpu") -> float | None:
 
 
 def _measure(name: str, device: str, precision: str) -> list[dict[str, Any]]:
-    use_compile_cache()
     rows = []
     for size in CASES[name].sizes:  # they increase, so each peak is that size's own
         work = CASES[name].prepare(size, device, precision)

@@ -1,18 +1,18 @@
 """Takes the value of early exercise out of American quotes."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from lvjax.engines.diffusion import Diffusion, Integral, Terms, option_values
+from lvjax.errors import InputError
 from lvjax.market.curve import Curve
 from lvjax.market.quotes import Quotes, as_european
-from lvjax.numerics.arrays import Floats, Real, padded_size
-from lvjax.numerics.runtime import kernel
+from lvjax.numerics.arrays import Floats, Real, rows_of
+from lvjax.numerics.devices import map_over_cores
+from lvjax.numerics.kernels import kernel
 
-_ROUNDS = 30
+_ROUNDS, _BLOCK = 30, 16
 
 
 def early_exercise_premiums(
@@ -33,12 +33,14 @@ def early_exercise_premiums(
     premium[dead] = (exercise - discount * european.sign * (forward - quotes.strike))[dead]
     if not live.size:
         return premium
-    rows = np.pad(live, (0, padded_size(len(live), 16) - len(live)), "edge")
-    terms: Any = european.sign[rows], quotes.expiry[rows], (quotes.strike / spot)[rows]
+    blocks = np.pad(live, (0, -len(live) % _BLOCK), "edge").reshape(-1, _BLOCK)
 
     def premium_at(vol: Floats) -> Floats:
-        values = np.asarray(_premiums(curve, dividend_yield, vol[rows], *terms))[: len(live)]
-        return np.asarray(values.clip(0) * spot[live])
+        terms = vol, european.sign, quotes.expiry, quotes.strike / spot
+        parts = map_over_cores(
+            lambda rows: _premiums(curve.padded(), dividend_yield, *rows_of(terms, rows)), blocks
+        )
+        return np.asarray(np.concatenate(list(parts))[: len(live)].clip(0) * spot[live])
 
     # The volatility is bracketed by zero and the one that ignores early exercise.
     vol = np.nan_to_num(european.vol)
@@ -56,6 +58,11 @@ def early_exercise_premiums(
             secant = vol - gap / slope
         step = np.where((secant > low) & (secant < high), secant, 0.5 * (low + high))
         last, vol = (vol, gap), np.where(np.abs(gap) < 1e-9 * spot, vol, step)
+    if (worst := np.abs(gap / spot)).max() > 1e-6:
+        raise InputError(
+            f"{quotes.source}, {quotes.name(worst.argmax())}: no volatility gives this American price. "
+            "Check it against its exercise value, or remove the row."
+        )
     return premium
 
 
@@ -64,9 +71,9 @@ def _premiums(
     curve: Curve,
     dividend_yield: float | None,
     vol: Real,
-    sign: Array,
-    expiry: Array,
-    strike: Array,
+    sign: Real,
+    expiry: Real,
+    strike: Real,
 ) -> Array:
     def growth(time: Array) -> Array:
         if dividend_yield is None:
@@ -82,7 +89,7 @@ def _premiums(
     none = jnp.zeros((2, len(sign)))
     terms = Terms(sign, expiry, strike, none, none > 0, none[0], none[0] > 0)
     american, european = (
-        option_values(process, terms, nodes=400, steps=200, american=early)
+        option_values(process, terms, nodes=400, steps=200, american=early).value
         for early in (True, False)
     )
     return american - european

@@ -1,52 +1,96 @@
 """What every fit has in common."""
 
 import dataclasses
-import functools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+import operator
+from collections.abc import Mapping
+from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
 
-import jax
 import numpy as np
-from jax.tree_util import Partial
+from jax import Array
+from numpy.typing import ArrayLike
 
 from lvjax.market.curve import Curve
 from lvjax.market.quotes import OptionMarket
-from lvjax.numerics.arrays import Floats
-from lvjax.numerics.least_squares import (
-    NEWTON,
-    FullHessian,
-    Method,
-    Residuals,
-    Search,
-    advance,
-    begin,
-)
-from lvjax.numerics.runtime import kernel
+from lvjax.numerics.arrays import Floats, flatten, positions
+from lvjax.numerics.least_squares import Method
 from lvjax.pricing.book import Progress, silent
+from lvjax.pricing.model import Model
 
-# The arrays that a fit found, by name. With the job they define the model, and are what is saved.
-Solution = dict[str, Floats]
-Columns = dict[str, Any]
+Columns = dict[str, ArrayLike]
+
+
+@dataclasses.dataclass(frozen=True)
+class Solution:
+    """What a fit found. With the job it defines the model, and its fields are what is saved."""
+
+    def arrays(self) -> dict[str, Floats]:
+        """The fields that have a value, as they are saved."""
+        return {
+            k: np.atleast_1d(np.asarray(v, float)) for k, v in vars(self).items() if v is not None
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, ArrayLike]) -> Self:
+        """The inverse of `arrays`."""
+        whole = {field.name for field in dataclasses.fields(cls) if field.type is int}
+        floats = {name: np.array(values, float) for name, values in arrays.items()}
+        return cls(**{name: int(x[0]) if name in whole else x for name, x in floats.items()})
+
+
+S = TypeVar("S", bound=Solution)
 
 
 class Market(NamedTuple):
     """What a fit is differentiated against: the quoted volatilities, and the curve.
 
-    A job without quotes has the one volatility that it gives.
+    A job without quotes has the one volatility that it gives. The market's *inputs* are the
+    volatilities and then the curve's zero rates.
     """
 
-    vols: Any
+    vols: Floats
     curve: Curve
 
+    @property
+    def inputs(self) -> int:
+        """How many inputs there are."""
+        return len(self.vols) + len(self.curve.times)
 
-Link = Callable[[Market, Any], Any]
+    def by_vols(self) -> Floats:
+        """The derivative of the volatilities in the inputs."""
+        return np.eye(len(self.vols), self.inputs)
+
+    def by_rates(self, size: int | None = None) -> Floats:
+        """The derivative of the zero rates in the inputs; of `size` of them, if they are padded."""
+        pillars = len(self.curve.times)
+        rows = np.eye(pillars, self.inputs, len(self.vols))
+        return rows[np.arange(size or pillars).clip(max=pillars - 1)]
+
+
+class Response(NamedTuple):
+    """How a refit moves things: each array's derivatives, with the market's inputs on a last axis.
+
+    The keys are fields of the model, such as `surfaces.values`, and of the solution. The model's
+    curve moves with the market's, and is not listed.
+    """
+
+    model: dict[str, Floats]
+    solution: dict[str, Floats]
+
+    def matrix(self, model: object, market: Market) -> Floats:
+        """The derivative of the flattened model, shaped (fields, inputs)."""
+        place = positions(model)
+        found = np.zeros((len(flatten(place)), market.inputs))
+        for field, slopes in (self.model | {"curve.zero_rates": market.by_rates()}).items():
+            found[np.ravel(operator.attrgetter(field)(place))] = slopes.reshape(-1, market.inputs)
+        return found
 
 
 class Controls(NamedTuple):
-    """How to run a fit."""
+    """How to run a fit. `start` holds the arrays of an earlier solution."""
 
     method: Method
-    start: Solution
+    most_iterations: int
+    start: Mapping[str, Floats] = {}
     progress: Progress = silent
 
     def starting(self, name: str, default: Floats) -> Floats:
@@ -56,99 +100,82 @@ class Controls(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Outcome:
+class Outcome(Generic[S]):
     """A finished fit. `quotes` holds columns; a NaN there is a value that does not exist."""
 
-    solution: Solution
+    solution: S
     converged: bool = True
     iterations: int = 0
-    parameters: dict[str, Any] = dataclasses.field(default_factory=dict)
+    parameters: Mapping[str, object] = dataclasses.field(default_factory=dict)
     quotes: Columns = dataclasses.field(default_factory=dict)
-    diagnostics: dict[str, Any] = dataclasses.field(default_factory=dict)
+    diagnostics: Mapping[str, object] = dataclasses.field(default_factory=dict)
     warnings: tuple[str, ...] = ()
-    tables: dict[str, Columns] = dataclasses.field(default_factory=dict)
-    extras: dict[str, Any] = dataclasses.field(default_factory=dict)  # further keys of the result
+    tables: Mapping[str, Columns] = dataclasses.field(default_factory=dict)
+    extras: Mapping[str, object] = dataclasses.field(
+        default_factory=dict
+    )  # further keys of the result
 
 
-class Problem(Protocol):
+class Problem(Protocol[S]):
     """A job's inputs, ready to be fitted."""
+
+    @property
+    def solution_type(self) -> type[S]:
+        """The class that a saved solution is read into."""
 
     @property
     def market(self) -> Market:
         """The market as quoted."""
 
-    def solve(self, controls: Controls) -> Outcome:
+    def solve(self, controls: Controls) -> Outcome[S]:
         """Run the fit."""
 
-    def stages(self, solution: Solution) -> tuple[Partial, ...]:
-        """The way from a market to the fitted model, whose derivatives are those of a refit.
+    def model(self, solution: S) -> Any:
+        """The fitted model, in NumPy arrays."""
 
-        Each stage holds its data as leaves, so its derivative compiles once for all jobs of the
-        same shape. See `through`.
-        """
-
-
-def through(stages: Sequence[Link], market: Market) -> Any:
-    """Call each stage on the market and what the one before gave. The last gives the model."""
-    return functools.reduce(lambda earlier, stage: stage(market, earlier), stages, None)
+    def response(self, solution: S, market: Market) -> Response:
+        """The derivatives of a refit, given that `solution` is the optimum for `market`."""
 
 
-def fitted_model(problem: Problem, solution: Solution) -> Any:
-    """The model at the market as quoted, as NumPy arrays."""
-    return jax.device_get(through(problem.stages(solution), problem.market))
+@dataclasses.dataclass(frozen=True)
+class GivenProblem:
+    """A job without quotes. Its volatilities are the model's `field`, or its first entries, over `unit`."""
+
+    given: Model
+    field: str = "volatility"
+    count: int = 1
+    unit: float = 1.0
+    more: Mapping[str, Array | Floats] = dataclasses.field(
+        default_factory=dict
+    )  # to show as parameters
+    solution_type = Solution
+
+    @property
+    def market(self) -> Market:
+        return Market(
+            np.ravel(getattr(self.given, self.field))[: self.count] / self.unit, self.given.curve
+        )
+
+    def solve(self, controls: Controls) -> Outcome[Solution]:
+        return Outcome(Solution(), parameters={**parameters_of(self.given), **self.more})
+
+    def model(self, solution: Solution) -> Model:
+        return self.given
+
+    def response(self, solution: Solution, market: Market) -> Response:
+        size = np.size(getattr(self.given, self.field))
+        return Response({self.field: self.unit * np.eye(size, self.count) @ market.by_vols()}, {})
 
 
-_advance = kernel("residuals", "method")(advance)
-_begin: Callable[[Any, Method], Search] = jax.jit(begin, static_argnums=1)
-
-
-def minimise(
-    residuals: Residuals,
-    start: Floats,
-    data: Any,
-    controls: Controls,
-    stage: str,
-    resolution: float,
-    polish: int = 0,
-    rough: float = 0.0,
-    newton_from: int | None = None,
-) -> Search:
-    """Drive the least-squares search from Python, a few iterations at a time, to show progress.
-
-    `polish` more iterations follow convergence. Where large residuals remain, Gauss-Newton steps
-    close in only linearly, and a refit to a bumped quote would show where they stopped.
-
-    A simulated objective has tiny kinks, among which no step reaches the `resolution`. After a
-    round that gains less than a step of the length `rough` would, that length is enough.
-
-    From the iteration `newton_from`, Levenberg-Marquardt gives way to damped Newton steps.
-    """
-    method = dataclasses.replace(controls.method, iterations=0)  # the limit is not compiled in
-    search, limit = _begin(start, method), controls.method.iterations
-    done, stalled = 0, False
-    switch = limit if newton_from is None or method.whiten else newton_from
-    while done < limit and not search.converged:
-        controls.progress(stage, done, None)
-        if done == switch:
-            residuals, method = FullHessian(residuals), NEWTON
-            search = _begin(search.best, method)._replace(iterations=search.iterations)
-        until = min(done + 1 + done // 2, limit, switch if done < switch else limit)
-        before, enough = float(search.value), max(resolution, rough * stalled)
-        search = _advance(residuals, data, search, method, until, enough)
-        done, stalled = int(search.iterations), before - float(search.value) < 0.5 * rough**2
-    if search.converged:
-        for until in range(done + 1, min(done + polish, limit) + 1):
-            resumed = search._replace(converged=~search.converged)
-            further = _advance(residuals, data, resumed, method, until, resolution)
-            search = further if further.converged else search
-    found: Search = jax.device_get(search)
-    return found
+def parameters_of(model: Model) -> dict[str, object]:
+    """The model's parameters by name."""
+    return {name: getattr(model, name) for name in model.parameter_names}
 
 
 def quote_columns(market: OptionMarket, target: Floats, fitted: Floats) -> Columns:
     """The `quotes` of a result. `fitted` is the European price, in the quotes' units."""
     q, fitted = market.quotes, fitted + market.premium
-    columns = {
+    columns: Columns = {
         "row": q.rows,
         "expiry": q.expiry,
         "strike": q.strike,

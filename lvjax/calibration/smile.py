@@ -2,21 +2,21 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lvjax.calibration.problem import Controls, minimise
+from lvjax.calibration.problem import Controls
+from lvjax.calibration.search import minimise, with_jacobian
 from lvjax.errors import InputError
-from lvjax.market.quotes import OptionMarket
+from lvjax.market.quotes import OptionMarket, black_vols
 from lvjax.market.rates import BLACK
 from lvjax.market.smile import Smiles, density_ratio
-from lvjax.numerics.arrays import Floats, Real
-from lvjax.numerics.least_squares import Search, method_for
-from lvjax.numerics.runtime import kernel
+from lvjax.numerics import xp
+from lvjax.numerics.arrays import Flags, Floats, Ints, padded, rows_of
+from lvjax.numerics.least_squares import Quadratic, Search, Tolerance, method_for, optimum_change
 from lvjax.pricing.book import Progress
 
 HIGHEST_CHOSEN_ORDER = 6
@@ -24,78 +24,44 @@ HIGHEST_CHOSEN_ORDER = 6
 _MARGIN = 0.1
 # Where the penalties are checked, as shares of the reach on either side; densest at the money.
 _CHECKS = np.sinh(2.5 * np.linspace(-1, 1, 121)) / np.sinh(2.5)
+_BEND_PRICE = 0.03  # so that the wings give way before the quotes do
+_QUOTES_IN_A_BLOCK = 64
+_STEP = 1e-6
 
 
-class SmileData(NamedTuple):
-    """Quotes by expiry, padded with weights of zero. The second axis of `free` is the power."""
+class Slice(NamedTuple):
+    """One expiry's quotes, in order of strike."""
 
-    expiries: Array
-    moneyness: Array  # log(strike / forward), increasing along each row
-    log_vols: Array
-    trust: Array  # from the bid-ask spreads
-    priced: Array  # which were quoted as prices
-    weights: Array
-    reach: Array  # of the penalties, in log moneyness
-    widths: Array
-    free: Array  # which coefficients are fitted
-    fixed: Array  # the values of the others
-    firmness: Floats  # the weight of the penalty on arbitrage
-
-    def at(self, moneyness: Array, log_vols: Array) -> "SmileData":
-        """The data for other quotes. The weights and the reach follow them, as in a refit."""
-        weights, reach = _weigh(self.expiries, moneyness, log_vols, self.trust, self.priced)
-        return self._replace(moneyness=moneyness, log_vols=log_vols, weights=weights, reach=reach)
+    moneyness: Floats  # log(strike / forward)
+    vols: Floats
+    weights: Floats
+    reach: Floats  # of the penalties, in log moneyness
 
 
-@kernel()
-def _weigh(expiries: Any, k: Any, log_vols: Any, trust: Any, priced: Any) -> tuple[Array, Array]:
-    """The weights and the reach. An error counts in the unit of its quote: volatility, or price."""
-    vols = jnp.exp(log_vols)
-    vega = BLACK.vega(1.0, jnp.exp(k), expiries[:, None], vols)
-    share = vega / (vega.max(axis=1, keepdims=True) + 1e-100)
-    weights = trust * vols * jnp.where(priced, jnp.maximum(share, 0.02), 1.0)
-    nearest = jnp.take_along_axis(vols, jnp.abs(k).argmin(axis=1, keepdims=True), axis=1)[:, 0]
-    reach = jnp.maximum(12 * nearest * jnp.sqrt(expiries), 1.5 * jnp.abs(k).max(axis=1))
-    return weights / weights.max(axis=1, keepdims=True), reach
+def quote_errors(own: Array, data: tuple[Smiles, Slice]) -> Array:
+    """One smile's weighted relative errors in volatility, from its coefficients and two bends."""
+    shape, quotes = data
+    fitted = _with_parameters(shape, own[None]).inner_vols(quotes.moneyness[None])[0]
+    return quotes.weights * (fitted / quotes.vols - 1)
 
 
-def unpack(parameters: Array, data: SmileData) -> Smiles:
-    """The smiles for a flat vector that holds each expiry's coefficients and two bends."""
-    table = parameters.reshape(len(data.expiries), -1)
-    edges = jnp.stack([data.moneyness[:, 0], data.moneyness[:, -1]], axis=1)
-    coefficients = jnp.where(data.free, table[:, :-2], data.fixed)
-    return Smiles.with_wings(data.expiries, coefficients, data.widths, edges, table[:, -2:])
+def margins(pair: Array, data: tuple[Smiles, Array, Array]) -> Array:
+    """Ratios that are 1 on a flat surface and 0 at the limit of arbitrage, at each checked strike.
 
-
-def _margins(smiles: Smiles, data: SmileData) -> Array:
-    """Three ratios that are 1 on a flat surface and 0 at the limit."""
-    k = data.reach[:, None] * _CHECKS[None]
-    count = len(data.expiries)
-    pairs = smiles.at(np.r_[np.arange(count), np.arange(count) - 1])
-    jets = jax.vmap(Smiles.variance_jet, out_axes=1)(pairs, jnp.tile(k, (2, 1)))
-    own, earlier = jets[:, :count], jets[:, count:].at[:, 0].set(0.0)
-    share_of_time = jnp.diff(data.expiries, prepend=0.0) / data.expiries
-    forward = (1 - earlier[0] / own[0]) / share_of_time[:, None]
-    return jnp.stack([density_ratio(own, k), density_ratio(0.5 * (own + earlier), k), forward])
-
-
-def residuals(parameters: Array, data: SmileData) -> Array:
-    """Weighted relative errors in volatility, then the penalties.
-
-    One holds the density and the forward variance above a margin, at each expiry and half way to
-    the one before. The other prices a bend, so that the wings give way before the quotes do.
+    They are the density at an expiry, the density half way to the one before, and the forward
+    variance between the two. `pair` holds the earlier smile's parameters and then its own.
     """
-    smiles = unpack(parameters, data)
-    fitted = jax.vmap(Smiles.total_variance)(smiles, data.moneyness) / data.expiries[:, None]
-    errors = data.weights * (jnp.sqrt(fitted) * jnp.exp(-data.log_vols) - 1)
-    table = parameters.reshape(len(data.expiries), -1)
-    parts = (
-        errors,
-        data.firmness * jax.nn.relu(_MARGIN - _margins(smiles, data)),
-        0.03 * smiles.bends,
-        jnp.where(data.free, 0.0, table[:, :-2]),
-    )
-    return jnp.concatenate([part.ravel() for part in parts])
+    shapes, reach, has_earlier = data
+    k = reach * _CHECKS
+    jets = _with_parameters(shapes, pair.reshape(2, -1)).variance_jets(k)
+    earlier, own = has_earlier * jets[:, 0], jets[:, 1]
+    share_of_time = 1 - has_earlier * shapes.expiries[0] / shapes.expiries[1]
+    densities = density_ratio(xp.stack([own, 0.5 * (own + earlier)], axis=1), k[None])
+    return xp.concatenate([densities.ravel(), (1 - earlier[0] / own[0]) / share_of_time])
+
+
+def _with_parameters(shapes: Smiles, table: Array | Floats) -> Smiles:
+    return dataclasses.replace(shapes, coefficients=table[:, :-2], bends=table[:, -2:])
 
 
 def regress(z: Floats, log_vols: Floats, weights: Floats, order: int) -> tuple[Floats, float]:
@@ -120,7 +86,10 @@ def choose_order(z: Floats, log_vols: Floats, weights: Floats) -> int:
 
 @dataclasses.dataclass(frozen=True)
 class SmileProblem:
-    """The smiles behind a set of quotes. `given` holds sigma_B, a_1, a_2, ... for each expiry."""
+    """The smiles behind a set of quotes. `given` holds sigma_B, a_1, a_2, ... for each expiry.
+
+    The parameters are each expiry's coefficients, padded to one length, and then its two bends.
+    """
 
     options: OptionMarket
     order: int | None = None
@@ -129,65 +98,205 @@ class SmileProblem:
 
     def solve(self, progress: Progress) -> tuple[Floats, Search]:
         """Each expiry's order, and the fit, which starts from a regression with no penalty."""
-        fits = [np.zeros(len(given)) for given in self.given or []] or self._regressions()
+        fits = [np.zeros(len(given)) for given in self.given or []] or list(self._regressions())
         orders = np.array([len(fit) - 1.0 for fit in fits])
         start = np.concatenate([np.pad(fit, (0, _terms(orders) + 2 - len(fit))) for fit in fits])
-        method = dataclasses.replace(method_for("levenberg-marquardt"), iterations=1000)
-        controls = Controls(method, {}, progress)
-        data = self.data(orders)
+        controls = Controls(method_for("levenberg-marquardt"), 1000, progress=progress)
+
+        def model_at(penalty: float, x: Floats) -> Quadratic:
+            return Quadratic.of(*self._linearised(orders, x, self._quoted, penalty))  # type: ignore[arg-type]
+
         # At full strength from the start, the penalty would throw the search far from the quotes.
-        for share in (0.02, 0.15, 1.0):
-            eased = data._replace(firmness=np.asarray(share * data.firmness))
-            search = minimise(residuals, start, eased, controls, "Smiles", 1e-8)
+        for penalty in (0.02, 0.15, 1.0):
+            search = minimise(
+                functools.partial(model_at, penalty), start, controls, "Smiles", Tolerance(1e-8)
+            )
             start = np.asarray(search.best)
         return orders, search
 
-    def data(self, orders: Floats) -> SmileData:
-        """The input of `residuals`."""
-        *quoted, widths = self._inputs
-        powers = np.arange(_terms(orders))
-        free, fixed = powers <= orders[:, None], np.zeros((len(orders), len(powers)))
+    def smiles(
+        self, orders: Floats, parameters: Floats, slices: list[Slice] | None = None
+    ) -> Smiles:
+        """The smiles that these parameters stand for."""
+        table = parameters.reshape(len(orders), -1).copy()
+        table[~self._free(orders)] = 0.0
         for row, (level, *slopes) in enumerate(self.given or []):
             terms = np.r_[np.log(level), slopes]
-            fixed[row, : len(terms)], free[row] = terms * widths[row] ** powers[: len(terms)], False
-        return SmileData._make((self.options.expiries, *quoted, widths, free, fixed, np.ones(())))
+            table[row, : len(terms)] = terms * self._widths[row] ** np.arange(len(terms))
+        edges = np.array([one.moneyness[[0, -1]] for one in slices or self._quoted])
+        return Smiles(self.options.expiries, table[:, :-2], self._widths, edges, table[:, -2:])
+
+    def slices(self, vols: Floats, forwards: Floats) -> list[Slice]:
+        """The quotes at these quoted volatilities, and a forward for each expiry."""
+        return [self._slice(e, vols, forward) for e, forward in enumerate(forwards)]
+
+    def response(
+        self, orders: Floats, parameters: Floats, vols: Floats, forwards: Floats
+    ) -> tuple[Floats, Floats]:
+        """How a refit moves the parameters with each quoted volatility, and with each forward.
+
+        The residuals' Jacobian is compiled already, and differences of it give the second derivatives.
+        """
+        slices, count = self.slices(vols, forwards), len(orders)
+        own = np.repeat(np.arange(count), len(parameters) // count)
+
+        def gradient(x: Floats, moved: list[Slice], e: int) -> Floats:
+            """The part of the objective's gradient that can change with the expiry `e`."""
+            errors, jacobian = self._linearised(orders, x, moved, 1.0, range(e, min(e + 2, count)))
+            return errors @ jacobian
+
+        def by_quotes(e: int, vol_step: Floats | float, forward_step: float) -> Floats:
+            moved = (
+                self._slice(e, vols + s * vol_step, forwards[e] + s * forward_step) for s in (1, -1)
+            )
+            up, down = (
+                gradient(parameters, [*slices[:e], one, *slices[e + 1 :]], e) for one in moved
+            )
+            return (up - down) / (2 * (np.max(vol_step) + forward_step))
+
+        steps = _STEP * np.eye(len(parameters))
+        hessian = np.array([
+            gradient(parameters + h, slices, e) - gradient(parameters - h, slices, e)
+            for h, e in zip(steps, own, strict=True)
+        ]) / (2 * _STEP)  # fmt: skip
+        pushes = np.zeros((len(vols) + count, len(parameters)))
+        for e, rows in enumerate(self.rows):
+            for row in rows:
+                pushes[row] = by_quotes(e, _STEP * vols[row] * (np.arange(len(vols)) == row), 0.0)
+            pushes[len(vols) + e] = by_quotes(e, 0.0, 0.1 * _STEP * forwards[e])
+        change = np.asarray(optimum_change(hessian, pushes.T)) * self._free(orders).reshape(-1, 1)  # type: ignore[arg-type]
+        return change[:, : len(vols)], change[:, len(vols) :]
 
     def prices(self, smiles: Smiles) -> Floats:
         """The smiles' price for each quote; its own where its whole expiry was set aside."""
         o, q = self.options, self.options.quotes
-        slices = np.searchsorted(o.expiries, q.expiry).clip(max=len(o.expiries) - 1)
-        vols = _vols(smiles, slices, np.log(q.strike / o.forward))
-        return np.where(np.isin(q.expiry, o.expiries), o.price_at(vols), o.price)
+        own = rows_of(smiles, np.searchsorted(o.expiries, q.expiry).clip(max=len(o.expiries) - 1))
+        variance = np.asarray(own.total_variance(np.log(q.strike / o.forward)[:, None]))[:, 0]
+        return np.where(
+            np.isin(q.expiry, o.expiries), o.price_at(np.sqrt(variance / own.expiries)), o.price
+        )
+
+    def warnings(self, smiles: Smiles) -> list[str]:
+        """A warning if the penalties could not remove all arbitrage, as when the smiles are given."""
+        return [
+            f"The smile at expiry {expiry:.4g} still holds arbitrage. The local volatility is bounded "
+            "there, so the model is free of it but can miss its targets."
+            for e, expiry in enumerate(smiles.expiries)
+            if margins(*_with_earlier(smiles, e, self._quoted[e].reach)).min() < 0
+        ]
 
     @functools.cached_property
-    def _inputs(self) -> tuple[Floats, ...]:
-        """The fields of `SmileData` from `moneyness` to `widths`."""
-        o = self.options
-        index, real = o.by_expiry()
-        k, log_vols = np.log(o.quotes.strike / o.forward)[index], np.log(o.vol[index])
-        quoted = k, log_vols, o.spread_weights()[index] * real, ~o.quotes.in_vol[index]
-        widths = np.maximum(np.abs(np.expm1(k)).max(axis=1), 1e-3)
-        return *quoted, *jax.device_get(_weigh(o.expiries, *quoted)), widths
+    def rows(self) -> list[Ints]:
+        """The indices of each expiry's quotes, in order of strike."""
+        return [index[real] for index, real in zip(*self.options.by_expiry(), strict=True)]
 
-    def _regressions(self) -> list[Floats]:
-        fits = []
-        for expiry, k, logs, _, _, weights, _, width in zip(
-            self.options.expiries, *self._inputs, strict=True
+    @functools.cached_property
+    def forwards(self) -> Floats:
+        """Each expiry's forward as quoted."""
+        return np.array([self.options.forward[rows[0]] for rows in self.rows])
+
+    @functools.cached_property
+    def _quoted(self) -> list[Slice]:
+        return self.slices(self.options.quoted_vols, self.forwards)
+
+    @functools.cached_property
+    def _trust(self) -> Floats:
+        return self.options.spread_weights()
+
+    @functools.cached_property
+    def _widths(self) -> Floats:
+        return np.array([max(np.abs(np.expm1(one.moneyness)).max(), 1e-3) for one in self._quoted])
+
+    def _slice(self, e: int, quoted: Floats, forward: float) -> Slice:
+        """An error counts in the unit of its quote: volatility, or price."""
+        q, rows, expiry = self.options.quotes, self.rows[e], self.options.expiries[e]
+        normal, k = q.kind[rows] == "normal_vol", np.log(q.strike[rows] / forward)
+        vols = np.asarray(
+            black_vols(
+                quoted[rows], normal if normal.any() else None, forward, q.strike[rows], expiry
+            )
+        )
+        vega = np.asarray(BLACK.vega(1.0, np.exp(k), expiry, vols))
+        share = np.maximum(vega / (vega.max() + 1e-100), 0.02)
+        weights = self._trust[rows] * vols * np.where(q.in_vol[rows], 1.0, share)
+        reach = np.maximum(12 * vols[np.abs(k).argmin()] * expiry**0.5, 1.5 * np.abs(k).max())
+        return Slice(k, vols, weights / weights.max(), reach)
+
+    def _free(self, orders: Floats) -> Flags:
+        """Which parameters are fitted, one row an expiry."""
+        terms = (np.arange(_terms(orders)) <= orders[:, None]) & (not self.given)
+        return np.pad(terms, ((0, 0), (0, 2)), constant_values=True)
+
+    def _linearised(
+        self,
+        orders: Floats,
+        x: Floats,
+        slices: list[Slice],
+        penalty: float,
+        expiries: range | None = None,
+    ) -> tuple[Floats, Floats]:
+        """The residuals and their Jacobian: errors, shortfalls of the margins, and the bends."""
+        smiles, free = self.smiles(orders, x, slices), self._free(orders)
+        size, parts = free.shape[1], []
+
+        def add(errors: Floats, slopes: Floats, *owners: int) -> None:
+            jacobian = np.zeros((len(errors), *free.shape))
+            for n, owner in enumerate(owners):
+                jacobian[:, owner] += slopes[:, n * size : (n + 1) * size] * free[owner]
+            parts.append((errors, jacobian.reshape(len(errors), free.size)))
+
+        for e in expiries or range(len(orders)):
+            pair, data = _with_earlier(smiles, e, slices[e].reach)
+            for block in _blocks(slices[e]):
+                add(
+                    *with_jacobian(
+                        quote_errors, pair[size:], (rows_of(smiles, slice(e, e + 1)), block)
+                    ),
+                    e,
+                )  # type: ignore[arg-type]
+            found, slopes = with_jacobian(margins, pair, data)
+            short = ~(found >= _MARGIN)
+            add(penalty * (_MARGIN - found[short]), -penalty * slopes[short], max(e - 1, 0), e)  # type: ignore[arg-type]
+        # A parameter that is not fitted is pulled to zero, which keeps the search regular.
+        pulls = np.where(free, _BEND_PRICE * (np.arange(size) >= size - 2), 1.0).ravel()
+        errors, jacobians = zip(*parts, (pulls * x, np.diag(pulls)), strict=True)
+        return np.concatenate(errors), np.concatenate(jacobians)
+
+    def _regressions(self) -> Iterator[Floats]:
+        for expiry, one, width in zip(
+            self.options.expiries, self._quoted, self._widths, strict=True
         ):
-            z, logs, weights = (x[weights > 0] for x in (np.expm1(k) / width, logs, weights))
+            z, logs = np.expm1(one.moneyness) / width, np.log(one.vols)
             most, order = len(np.unique(z)) - 1, self.order
             if order is None:
-                order = min(2, most) if self.published else choose_order(z, logs, weights)
+                order = min(2, most) if self.published else choose_order(z, logs, one.weights)
             if order > most:
                 raise InputError(
                     f"settings.smile_order is {order}, but expiry {expiry:.4g} has only "
                     f"{most + 1} strikes. Lower it, or leave it out."
                 )
-            fits.append(regress(z, logs, weights, order)[0])
-        return fits
+            yield regress(z, logs, one.weights, order)[0]
 
 
-def describe(smiles: Smiles, orders: Floats) -> list[dict[str, Any]]:
+def _blocks(quotes: Slice) -> Iterator[Slice]:
+    size = _QUOTES_IN_A_BLOCK
+    for first in range(0, len(quotes.vols), size):
+        k, vols, weights = (column[first : first + size] for column in quotes[:3])
+        yield Slice(
+            padded(k, size), padded(vols, size), padded(weights, size, fill=False), quotes.reach
+        )
+
+
+def _with_earlier(
+    smiles: Smiles, e: int, reach: Floats
+) -> tuple[Array, tuple[Smiles, Array, Array]]:
+    """The arguments of `margins` for one expiry."""
+    pair = rows_of(smiles, np.array([max(e - 1, 0), e]))
+    table = xp.concatenate([pair.coefficients, pair.bends], axis=1)
+    return table.ravel(), (pair, xp.asarray(reach), xp.asarray(1.0 * (e > 0)))
+
+
+def describe(smiles: Smiles, orders: Floats) -> list[dict[str, object]]:
     """The smiles as the paper writes them: sigma_B and a_1, a_2, ..."""
     powers = np.arange(smiles.coefficients.shape[1])
     terms = np.asarray(smiles.coefficients) / np.asarray(smiles.widths)[:, None] ** powers
@@ -197,27 +306,17 @@ def describe(smiles: Smiles, orders: Floats) -> list[dict[str, Any]]:
     ]
 
 
-def cautions(parameters: Array, data: SmileData) -> list[str]:
-    """A warning if the penalties could not remove all arbitrage, as when the smiles are given."""
-    broken = np.asarray(data.expiries)[np.asarray(_worst_margins(parameters, data)) < 0]
-    return [
-        f"The smile at expiry {expiry:.4g} still holds arbitrage. The local volatility is bounded "
-        "there, so the model is free of it but can miss its targets."
-        for expiry in broken
-    ]
+def field_slopes(by_parameters: Floats, by_log_forwards: Floats, prefix: str) -> dict[str, Floats]:
+    """The derivatives of the smiles' fields, from those of the parameters and of the log forwards."""
+    table = by_parameters.reshape(len(by_log_forwards), -1, by_parameters.shape[-1])
+    edges = np.stack([-by_log_forwards] * 2, axis=1)
+    return {
+        f"{prefix}.coefficients": table[:, :-2],
+        f"{prefix}.bends": table[:, -2:],
+        f"{prefix}.edges": edges,
+    }
 
 
 def _terms(orders: Floats) -> int:
     """Coefficients are padded to one size, so that a new choice of order compiles nothing."""
     return max(int(orders.max()), HIGHEST_CHOSEN_ORDER) + 1
-
-
-@kernel()
-def _worst_margins(parameters: Array, data: SmileData) -> Array:
-    return _margins(unpack(parameters, data), data).min(axis=(0, 2))
-
-
-@kernel()
-def _vols(smiles: Smiles, slices: Any, k: Real) -> Array:
-    own = smiles.at(slices)
-    return jnp.sqrt(jax.vmap(Smiles.total_variance)(own, k) / own.expiries)

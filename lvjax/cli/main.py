@@ -4,9 +4,10 @@ import enum
 import gc
 import io
 import json
+import os
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -60,17 +61,15 @@ def _root(
     """Local volatility for interest-rate markets."""
 
 
-def _prepare(precision: Precision | None, *inputs: Path) -> dict[str, Any]:
-    """Refuse a missing file before JAX loads; then turn the compile cache on."""
+def _prepare(device: Device, precision: Precision | None, *inputs: Path) -> dict[str, str]:
+    """Refuse a missing file before JAX loads, and keep it off the GPU if the CPU is asked for."""
     from lvjax.io.files import read_bytes
 
     for path in inputs:
         if "#" not in path.name and not path.exists():
             read_bytes(path)
-
-    from lvjax.numerics.cache import use_compile_cache
-
-    use_compile_cache()
+    if device == Device.cpu and "jax" not in sys.modules:
+        os.environ["JAX_PLATFORMS"] = "cpu"
     return {"precision": precision.value} if precision else {}
 
 
@@ -86,7 +85,7 @@ def calibrate(
     precision: PrecisionFlag = None,
 ) -> None:
     """Fit a job's model and print the fit."""
-    settings = _prepare(precision, job)
+    settings = _prepare(device, precision, job)
     from lvjax.cli import display
     from lvjax.report.page import headline
 
@@ -120,6 +119,9 @@ def price(
         bool, typer.Option("--greeks", help="Add Greeks and risk to quotes.")
     ] = False,
     as_json: JsonFlag = False,
+    only: Annotated[
+        str | None, typer.Option(help="Give only these Greeks, such as delta,gamma. It is quicker.")
+    ] = None,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print every column as CSV.")] = False,
     out: Annotated[
         Path | None, typer.Option(help="Write prices.csv here, and with Greeks quote_vega.png.")
@@ -130,7 +132,7 @@ def price(
     """Price a table of trades."""
     if as_json and as_csv:
         raise InputError("--json and --csv both use standard output. Choose one, or add --out.")
-    settings = _prepare(precision, model, trades)
+    settings = _prepare(device, precision, model, trades)
     from lvjax.cli import display
     from lvjax.io import files
     from lvjax.report.rows import Rows
@@ -142,9 +144,11 @@ def price(
             fit = lvjax.load(model, settings=settings)
         else:
             fit = lvjax.calibrate(model, settings=settings, device=device, progress=report)
-        book = (lvjax.greeks if greeks else lvjax.value)(
-            fit, trades, device=device, progress=report
-        )
+        if greeks or only is not None:
+            book = lvjax.greeks(fit, trades, only=only, device=device, progress=report)
+        else:
+            book = lvjax.value(fit, trades, device=device, progress=report)
+    has_buckets = "quote_vega" in book.total and bool(fit.quotes)
     result = book.to_dict()
     if not is_saved:
         result["warnings"] = list(dict.fromkeys(fit.warnings + book.warnings))
@@ -167,16 +171,15 @@ def price(
             "error_estimate",
         )
         display.show_rows(Rows([*book.trades, {"id": "total", **book.total}]), names)
-        if greeks and fit.quotes:
+        if has_buckets:
             vegas = zip(fit.quotes, book.total["quote_vega"], strict=True)
             buckets = Rows(quote | {"quote_vega": vega} for quote, vega in vegas)
             display.show_rows(buckets, ("expiry", "maturity", "strike", "market_vol", "quote_vega"))
     display.tell("warning", result["warnings"])
     if out:
         contents: dict[Path, str | bytes] = {out / "prices.csv": book.trades.to_csv()}
-        if greeks and fit.quotes:
-            chart: Any = book.plot()
-            contents[out / "quote_vega.png"] = chart._repr_png_()
+        if has_buckets:
+            contents[out / "quote_vega.png"] = book.plot()._repr_png_()
         files.write_files(contents)
     if not fit.converged:
         raise typer.Exit(_NOT_CONVERGED)
@@ -204,6 +207,22 @@ def example(
             raise InputError(f"{path} exists and would be overwritten. Choose another folder.")
     write_files(contents)
     print(f"Copied. Next: lvjax calibrate {folder / 'job.toml'}")
+
+
+@app.command()
+def cache(
+    clear: Annotated[bool, typer.Option("--clear", help="Delete what it holds.")] = False,
+) -> None:
+    """Show where compiled code is kept between runs, and how much."""
+    from lvjax.numerics import cache as kept
+
+    if kept.folder() is None:
+        print("The cache is off: LVJAX_CACHE is empty, or its folder is not yours alone to write.")
+        return
+    if clear:
+        print(f"Freed {kept.clear_cache() / 1e6:.1f} MB.")
+    size = sum(size for _, size in kept.entries())
+    print(f"{kept.folder()} holds {size / 1e6:.1f} MB, of at most {kept.most_bytes() / 1e6:g}.")
 
 
 @app.command()

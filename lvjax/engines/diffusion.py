@@ -48,6 +48,13 @@ class Terms(NamedTuple):
     knock_in: Array
 
 
+class Solved(NamedTuple):
+    """Each option's value, and how many deviations its forward drifts across a fixed grid."""
+
+    value: Array
+    drift: Array
+
+
 class _Mesh(NamedTuple):
     levels: Array
     held: Array | None  # the ends that are barriers
@@ -61,7 +68,7 @@ def option_values(
     steps: int,
     american: bool,
     knock: str | None = None,
-) -> Array:
+) -> Solved:
     """Values now. `knock` is `out` or `in` for barrier options; all in a batch are alike."""
     stiff = american or knock is not None
     count = max(-(-steps // SEGMENT_STEPS), len(process.dates) + 2)
@@ -82,19 +89,34 @@ def option_values(
         scheme = pde.Scheme(SEGMENT_STEPS, damp)
         return _march(process, terms, on, values, times, scheme, early, **more)
 
+    # With a flat volatility a grid with no barrier on it can ride with the forward, which removes
+    # the drift. Elsewhere a drift that swamps the volatility smears the solution.
+    grown, rides = (
+        process.log_growth(terms.expiry) - process.log_growth(process.now),
+        process.flat and not american,
+    )
+
+    def at_spot(on: _Mesh, values: Array, level: Array, damp: bool) -> Array:
+        riding = jnp.full(len(grown), rides) & (True if on.held is None else ~on.held.any(axis=0))
+        values = solve(
+            on, values, american, damp, riding=riding if rides and on.held is not None else rides
+        )[0]
+        return cubic_at(on.levels, values, level * jnp.exp(jnp.where(riding, grown, 0.0))[None])[0]
+
     if knock is None:
-        # With a flat volatility the grid can ride with the forward, which removes the drift.
-        free = mesh(False)
-        riding = process.flat and not american
-        grown = process.log_growth(terms.expiry) - process.log_growth(process.now)
-        values = solve(free, payoff(free), american, stiff, riding=riding)[0]
-        value = cubic_at(free.levels, values, spot * jnp.exp(grown)[None] if riding else spot)[0]
+        free, held = mesh(False), jnp.zeros(len(grown), bool)
+        value = at_spot(free, payoff(free), spot, stiff)
     else:
-        value = _barrier_values(terms, spot, mesh, payoff, solve, american, knock)
+        value, held = _barrier_values(terms, spot, mesh, payoff, solve, at_spot, american, knock)
     if american:  # the cubic can dip under the exercise value next to its boundary
         alive = jnp.where(_touched(terms, spot[0]), knock != "out", knock != "in")
         value = jnp.where(alive, jnp.maximum(value, terms.sign * (spot[0] - terms.strike)), value)
-    return jnp.where(deviation > 1e-9, value, _certain_values(process, terms, american))
+    random = deviation > 1e-9
+    drift = jnp.where(random & (held | (not rides)), jnp.abs(grown) / (deviation + 1e-300), 0.0)
+    return Solved(
+        jnp.where(random, value, _certain_values(process, terms, american)),
+        lax.stop_gradient(drift),
+    )
 
 
 def _touched(terms: Terms, level: Array) -> Array:
@@ -103,24 +125,25 @@ def _touched(terms: Terms, level: Array) -> Array:
 
 
 def _barrier_values(
-    terms: Terms, spot: Array, mesh: Any, payoff: Any, solve: Any, american: bool, knock: str
-) -> Array:
+    terms: Terms, spot: Array, mesh: Callable[[bool], _Mesh], payoff: Callable[[_Mesh], Array],
+    solve: Callable[..., tuple[Array, Array]], at_spot: Callable[[_Mesh, Array, Array, bool], Array],
+    american: bool, knock: str,
+) -> tuple[Array, Array]:  # fmt: skip
+    """The values, and whether each option has a barrier within reach."""
     inner, touched = mesh(True), _touched(terms, spot[0])
-    inside = jnp.where(touched[None], inner.levels[:1], spot)
+    assert inner.held is not None
+    inside, held = jnp.where(touched[None], inner.levels[:1], spot), inner.held
 
     def with_ends(values: Array, ends: Array) -> Array:
-        ends = jnp.where(inner.held, ends, jnp.stack([values[0], values[-1]]))
+        ends = jnp.where(held, ends, jnp.stack([values[0], values[-1]]))
         return values.at[0].set(ends[0]).at[-1].set(ends[1])
 
-    def now(values: Array) -> Array:
-        return cubic_at(inner.levels, values, inside)[0]
-
-    rebate = terms.rebate[None]
+    rebate, free = terms.rebate[None], mesh(False)
     if knock == "out":
-        alive = solve(inner, with_ends(payoff(inner), rebate), american, True)[0]
-        return jnp.where(touched, terms.rebate, now(alive))
-    free = mesh(False)
-    if american:
+        value = jnp.where(
+            touched, terms.rebate, at_spot(inner, with_ends(payoff(inner), rebate), inside, True)
+        )
+    elif american:
         # The plain option's values along the barriers are the knock-in's boundary condition.
         ends = jnp.stack([inner.levels[0], inner.levels[-1]])
         values, seen = solve(
@@ -129,11 +152,12 @@ def _barrier_values(
         start = with_ends(
             jnp.broadcast_to(rebate, inner.levels.shape), payoff(inner)[np.array([0, -1])]
         )
-        waiting = now(solve(inner, start, False, True, edges=seen)[0])
-        return jnp.where(touched, cubic_at(free.levels, values, spot)[0], waiting)
-    plain = cubic_at(free.levels, solve(free, payoff(free), False, True)[0], spot)[0]
-    missed = now(solve(inner, with_ends(payoff(inner) - rebate, jnp.zeros(())), False, True)[0])
-    return plain - jnp.where(touched, 0.0, missed)
+        waiting = cubic_at(inner.levels, solve(inner, start, False, True, edges=seen)[0], inside)[0]
+        value = jnp.where(touched, cubic_at(free.levels, values, spot)[0], waiting)
+    else:
+        missed = at_spot(inner, with_ends(payoff(inner) - rebate, jnp.zeros(())), inside, True)
+        value = at_spot(free, payoff(free), spot, True) - jnp.where(touched, 0.0, missed)
+    return value, held.any(axis=0)
 
 
 def _bounds(process: Diffusion, terms: Terms) -> tuple[Array, Array]:
@@ -179,7 +203,7 @@ def _mesh(
 
 def _march(
     process: Diffusion, terms: Terms, mesh: _Mesh, values: Array, times: Array, scheme: pde.Scheme,
-    early: bool, riding: bool = False, **more: Any,
+    early: bool, riding: Array | bool = False, **more: Any,
 ) -> tuple[Array, Any]:  # fmt: skip
     levels, variance = mesh.levels, process.variance(mesh.levels)
     stencil = pde.Stencil.of(levels, mesh.held)
@@ -189,7 +213,7 @@ def _march(
 
     def operator(segment: tuple[Array, ...]) -> Any:
         late, soon, carry, rate = segment
-        drift = None if riding else carry[None] * levels
+        drift = None if riding is True else jnp.where(riding, 0.0, carry)[None] * levels
         return stencil.generator(variance(soon, late) * levels**2, drift, rate[None])
 
     exercise = jnp.maximum(terms.sign[None] * (levels - terms.strike[None]), 0.0)

@@ -1,12 +1,15 @@
 """Paths for the Monte Carlo engine: a basket driven by factors, whose variances may be random."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lvjax.numerics.arrays import as_type, decay_integral, safe_sqrt
+from lvjax.engines.monte_carlo import Totals
+from lvjax.numerics.arrays import as_type, decay_integral, rows_of, safe_sqrt
+
+_State = tuple[Array, Array]  # the log levels and the variances, with the paths on the last axis
 
 
 class SquareRoot(NamedTuple):
@@ -33,13 +36,13 @@ class FactorBasket(NamedTuple):
         """The normals that one step takes."""
         return self.loadings.shape[1] * (1 if self.variance is None else 2)
 
-    def begin(self, paths: int) -> Any:
+    def _begin(self, paths: int) -> _State:
         start = jnp.ones_like(self.scales[0]) if self.variance is None else self.variance.start
         return jnp.zeros((len(self.amounts), paths), start.dtype), jnp.tile(
             start[:, None], (1, paths)
         )
 
-    def advance(self, state: Any, step: Array, shocks: Array) -> Any:
+    def _advance(self, state: _State, step: Array, shocks: Array) -> _State:
         (x, v), count = state, self.loadings.shape[1]
         deviations = self._deviations(v, step)
         x += _dot(self.loadings, deviations * shocks[:count]) - 0.5 * _dot(
@@ -53,25 +56,32 @@ class FactorBasket(NamedTuple):
         )
         kept, added = v * jnp.exp(-p.reversion[step] * p.step)[:, None], p.inflow[:, None] * span
         mean = kept + added
-        spread = safe_sqrt(jnp.log1p(vol**2 * span * (kept + added / 2) / (mean**2 + 1e-24)))
+        width = safe_sqrt(jnp.log1p(vol**2 * span * (kept + added / 2) / (mean**2 + 1e-24)))
         shock = rho * shocks[:count] + safe_sqrt(1 - rho**2) * shocks[count:]
-        return x, mean * jnp.exp(spread * (shock - spread / 2))
+        return x, mean * jnp.exp(width * (shock - width / 2))
 
-    def read(self, state: Any, step: Array | int) -> tuple[Array, Array]:
-        growth = jnp.exp(state[0])
-        level = _dot(self.amounts, growth)
-        exposure = _dot(self.loadings.T * self.amounts[None], growth) * self._deviations(
-            state[1], step
-        )
-        return level, safe_sqrt(jnp.sum(exposure**2, axis=0)) / level
+    def at_rest(self) -> Totals:
+        return jax.vmap(self._read, (None, 0))(self._begin(1), jnp.arange(len(self.scales)))
 
-    def run(self, shocks: Array) -> tuple[Array, Array]:
+    def run(self, shocks: Array, watch: bool) -> Totals:
         own = as_type(self, shocks.dtype)
-        step = jax.checkpoint(
-            lambda state, now: (own.advance(state, *now), None), prevent_cse=False
+
+        def step(state: _State, now: tuple[Array, Array]) -> tuple[_State, Totals | None]:
+            return own._advance(state, *now), own._read(state, now[0]) if watch else None
+
+        first, steps = own._begin(shocks.shape[-1]), (jnp.arange(len(shocks)), shocks)
+        state, seen = lax.scan(jax.checkpoint(step, prevent_cse=False), first, steps)
+        last = rows_of(self._read(as_type(state, float), len(shocks)), None)
+        return (
+            Totals(*map(jnp.concatenate, zip(as_type(seen, float), last, strict=True)))
+            if watch
+            else last
         )
-        state = lax.scan(step, own.begin(shocks.shape[-1]), (jnp.arange(len(shocks)), shocks))[0]
-        return self.read(as_type(state, float), len(shocks))
+
+    def _read(self, state: _State, step: Array | int) -> Totals:
+        growth = jnp.exp(state[0])
+        exposures = _dot(self.loadings.T * self.amounts[None], growth)
+        return Totals(_dot(self.amounts, growth), exposures * self._deviations(state[1], step))
 
     def _deviations(self, v: Array, step: Array | int) -> Array:
         if (p := self.variance) is not None:  # the expected variance half way through the step

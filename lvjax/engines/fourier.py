@@ -73,20 +73,22 @@ def basket_calls(
     deviation: Array,
     values: Array,
     strikes: Array,
+    guess: Array,
 ) -> tuple[Array, Array]:
     """Calls on sum_i values[k, i] X_i, one for each strike k, and a bound on the quadrature's tail.
 
     log_moment(z) = log E[prod X_i^z_i], with the assets on the last axis. The exercise region is
     taken as a half-space, Y = direction . log X > y, at the best y. That is a lower bound whose
-    error is of second order in the boundary's curvature. `deviation` is that of Y.
+    error is of second order in the boundary's curvature. `deviation` is that of Y, and `guess` is
+    roughly y, in deviations.
     """
     s = lax.stop_gradient(jnp.maximum(deviation, 1e-12))
     count, spacing = len(direction), 2 * np.pi / _BASKET_PERIOD
     u = spacing * (np.arange(_BASKET_FREQUENCIES) + 0.5)
     measures = jnp.eye(count + 1, count)  # each asset's own, and last the strike's
-    sampled, spread = _frequency_interpolation()
+    sampled, carry = _frequency_interpolation()
     logs = log_moment(measures[:, None] + 1j * (sampled[:, None] * direction[None] / s)[None])
-    transforms = jnp.exp(logs @ spread)
+    transforms = jnp.exp(logs @ carry)
     payoff = jnp.concatenate([values, -strikes[:, None]], axis=1) @ transforms
     intrinsic = values.sum(axis=1) - strikes
 
@@ -97,16 +99,18 @@ def basket_calls(
 
     # The best boundary is where the basket's conditional mean equals the strike.
     fixed, reach = lax.stop_gradient(payoff), 0.4 * _BASKET_PERIOD
-    total = lax.stop_gradient(values.sum(axis=1))
-    slope = lax.stop_gradient(s * total)
-    y = jnp.clip(
-        lax.stop_gradient(jnp.log(jnp.maximum(strikes / total, 1e-9)) * total) / slope,
-        -reach,
-        reach,
-    )
-    for width in (0.5, 0.1, 0.01):
+    slope = lax.stop_gradient(s * jnp.abs(values).sum(axis=1))
+    # Far from the money the value is flat to within rounding, so the search starts from the
+    # boundary that a normal Y would have.
+    y = jnp.clip(lax.stop_gradient(guess), -reach, reach)
+
+    def narrowed(y: Array, width: Array) -> tuple[Array, None]:
         trials = y[:, None] + width * np.linspace(-1, 1, 11)[None]
-        y = jnp.take_along_axis(trials, calls(trials, fixed).argmax(axis=1)[:, None], axis=1)[:, 0]
+        return jnp.take_along_axis(trials, calls(trials, fixed).argmax(axis=1)[:, None], axis=1)[
+            :, 0
+        ], None
+
+    y = lax.scan(narrowed, y, np.array([3.0, 0.6, 0.1, 0.01]))[0]
     # One differentiable Newton step moves the boundary with the inputs, which gamma needs.
     rate, bend = jax.jvp(lambda t: jax.jvp(lambda x: calls(x, payoff), (t,), (jnp.ones_like(t),))[1],
                          (y[:, None],), (jnp.ones((len(y), 1)),))  # fmt: skip

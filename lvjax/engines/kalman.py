@@ -38,16 +38,21 @@ def kalman_filter(
     def update(state: tuple[Array, Array], today: tuple[Any, ...]) -> tuple[Any, Filtered]:
         step, values, present, given = today
         guess, slope, added = transition(state[0], step)
-        spread = slope**2 * state[1] + added
+        prior_variance = slope**2 * state[1] + added
         expected, loading = jax.jvp(lambda x: measure(x, given), (guess,), (jnp.ones_like(guess),))
         errors, precision = jnp.where(present, values - expected, 0.0), present / noise
-        gain = 1 + spread * (precision @ loading**2)
-        move = spread * (precision * loading) @ errors / gain
-        misfit = precision @ (errors - loading * move) ** 2 + move**2 / spread
+        gain = 1 + prior_variance * (precision @ loading**2)
+        move = prior_variance * (precision * loading) @ errors / gain
+        misfit = precision @ (errors - loading * move) ** 2 + move**2 / prior_variance
         likelihood = -0.5 * (misfit + jnp.log(gain) + present @ jnp.log(2 * np.pi * noise))
-        after = guess + move, spread / gain
+        after = guess + move, prior_variance / gain
         return after, Filtered(
-            likelihood, *after, guess, spread, slope, errors / jnp.sqrt(noise + spread * loading**2)
+            likelihood,
+            *after,
+            guess,
+            prior_variance,
+            slope,
+            errors / jnp.sqrt(noise + prior_variance * loading**2),
         )
 
     return lax.scan(update, prior, (steps, observations, 1.0 * seen, context))[1]
@@ -58,9 +63,9 @@ def smooth(filtered: Filtered) -> tuple[Array, Array]:
     f = filtered
 
     def back(later: tuple[Array, Array], now: tuple[Array, ...]) -> tuple[Any, Any]:
-        mean, variance, guess, spread, slope = now
-        gain = variance * slope / spread
-        both = mean + gain * (later[0] - guess), variance + gain**2 * (later[1] - spread)
+        mean, variance, guess, prior_variance, slope = now
+        gain = variance * slope / prior_variance
+        both = mean + gain * (later[0] - guess), variance + gain**2 * (later[1] - prior_variance)
         return both, both
 
     ahead = (

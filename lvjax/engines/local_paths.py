@@ -3,8 +3,8 @@
 Each log level takes lognormal Euler steps, x += s (z - s / 2), with s = loading * table[step](x).
 """
 
+import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,8 +12,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from lvjax.numerics.arrays import as_type, moving_leaves, safe_sqrt
-from lvjax.numerics.polynomial import Polynomial
+from lvjax.engines.monte_carlo import Totals
+from lvjax.numerics import xp
+from lvjax.numerics.arrays import as_type, moving_leaves, rows_of
+from lvjax.numerics.polynomial import Polynomial, evaluate
 
 
 class Basket(NamedTuple):
@@ -25,131 +27,108 @@ class Basket(NamedTuple):
     table: Polynomial  # one a step: the deviation over that step, for a loading of 1
     mixing: Array | None  # (assets, factors), rows of unit length; None for one shared shock
 
-    def begin(self, paths: int) -> Array:
-        return jnp.broadcast_to(self.start[:, None], (len(self.start), paths))
+    def at_rest(self) -> Totals:
+        t = self.table
+        u = xp.clip(self.start[:, None] * t.scale[None] + t.offset[None], -1.0, 1.0)
+        held = (self.amounts * xp.exp(self.start))[:, None]
+        exposed = held * self.loadings[:, None] * evaluate(t.coefficients.T[:, None], u)
+        by_shock = exposed.sum(axis=0)[:, None] if self.mixing is None else exposed.T @ self.mixing
+        return Totals(held.sum() * xp.ones((len(t.scale), 1)), by_shock[..., None])
 
-    def advance(self, state: Array, step: Array, shocks: Array) -> Array:
-        return _step(self.loadings, state, self._row(step), self._mixed(shocks))
+    def run(self, shocks: Array, watch: bool) -> Totals:
+        if not watch:
+            last: Totals = _last_totals(self.loadings, self._replace(loadings=self.start), shocks)
+            return last
+        own = as_type(self, shocks.dtype)
 
-    def read(self, state: Array, step: Array | int) -> tuple[Array, Array]:
-        return _level_and_spread(*self._summed(self._parts(state, step), jnp.ones_like(self.start)))
+        def step(x: Array, now: tuple[Polynomial, Array]) -> tuple[Array, Totals]:
+            return _step(own.loadings, x, *now), own._summed(own._parts(x, now[0]))
 
-    def run(self, shocks: Array) -> tuple[Array, Array]:
-        return _level_and_spread(*_totals(self.loadings, self._replace(loadings=None), shocks))  # type: ignore[arg-type]
+        steps = rows_of(own.table, slice(-1)), own._mixed(shocks)
+        x, seen = lax.scan(jax.checkpoint(step, prevent_cse=False), own._begin(shocks), steps)
+        last = self._summed(self._parts(x.astype(float), rows_of(self.table, -1)))
+        return Totals(
+            *(jnp.concatenate([a[:, 0].astype(float), b]) for a, b in zip(seen, last, strict=True))
+        )
 
-    def _parts(self, state: Array, step: Array | int) -> tuple[Array, Array]:
+    def with_terms(self, count: int) -> "Basket":
+        """The basket with only the first `count` coefficients of each polynomial."""
+        coefficients = self.table.coefficients[:, :count]
+        return self._replace(table=dataclasses.replace(self.table, coefficients=coefficients))
+
+    def _begin(self, shocks: Array) -> Array:
+        return jnp.broadcast_to(self.start[:, None], (len(self.start), shocks.shape[-1]))
+
+    def _parts(self, x: Array, shape: Polynomial) -> tuple[Array, Array]:
         """Each asset's value, and the deviation of that value over the coming step."""
-        held = self.amounts[:, None] * jnp.exp(state)
-        return held, held * self.loadings[:, None] * self._row(step)(state)
+        held = self.amounts[:, None] * jnp.exp(x)
+        return held, held * self.loadings[:, None] * shape(x)
 
-    def _last_parts(self, shocks: Array) -> tuple[Array, Array]:
-        own, steps = as_type(self, shocks.dtype), len(shocks)
-        logs = terminal_logs(own.loadings, own.start, own._row(slice(steps)), own._mixed(shocks))
-        return self._parts(logs.astype(float), steps)
+    def _last_parts(self, shocks: Array, logs: Array) -> tuple[Array, Array]:
+        return self._parts(logs.astype(float), rows_of(self.table, len(shocks)))
 
-    def _summed(self, parts: tuple[Array, Array], weights: Array) -> tuple[Array, Array]:
-        """The weighted basket's level, and its exposure to each shock."""
+    def _summed(self, parts: tuple[Array, Array], weights: Array | None = None) -> Totals:
+        """The totals of one step, with the assets weighted if `weights` are given."""
         dot = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+        if weights is None and self.mixing is None:
+            return Totals(parts[0].sum(axis=0)[None], parts[1].sum(axis=0)[None, None])
+        weights = jnp.ones_like(parts[0][:, 0]) if weights is None else weights
         by_shock = weights[None] if self.mixing is None else self.mixing.T * weights[None]
-        return dot(weights, parts[0]), dot(by_shock, parts[1])
-
-    def _row(self, step: Array | int | slice) -> Polynomial:
-        row: Polynomial = jax.tree.map(lambda field: field[step], self.table)
-        return row
+        return Totals(dot(weights, parts[0])[None], dot(by_shock, parts[1])[None])
 
     def _mixed(self, shocks: Array) -> Array:
         if self.mixing is None:  # XLA would copy the shocks only to move an axis of length one
             return shocks[..., 0, :]
         return jnp.einsum("af,...fp->...ap", self.mixing, shocks, precision=lax.Precision.HIGHEST)
 
+    def _walk(self, shocks: Array, with_slope: bool) -> Array:
+        """The last log levels; `with_slope`, their slopes in their own loadings as imaginary parts.
 
-def _level_and_spread(level: Array, exposures: Array) -> tuple[Array, Array]:
-    size = jnp.abs(exposures[0]) if len(exposures) == 1 else safe_sqrt((exposures**2).sum(axis=0))
-    return level, size / level
+        XLA gives each array of a CPU loop a pass of its own, and would evaluate the polynomial in
+        both. One complex array takes one pass.
+        """
+        own = as_type(self, shocks.dtype)
+
+        def step(x: Array, now: tuple[Polynomial, Array]) -> tuple[Array, None]:
+            if not with_slope:
+                return _step(own.loadings, x, *now), None
+            tangents = jnp.ones_like(own.loadings), x.imag
+            moved = jax.jvp(lambda b, y: _step(b, y, *now), (own.loadings, x.real), tangents)
+            return lax.complex(*moved), None
+
+        x = own._begin(shocks)
+        x = lax.complex(x, jnp.zeros_like(x)) if with_slope else x
+        steps = rows_of(own.table, slice(len(shocks))), own._mixed(shocks)
+        last: Array = lax.scan(jax.checkpoint(step, prevent_cse=False), x, steps)[0]
+        return last
 
 
-def _step(loadings: Array, x: Array, table: Polynomial, shock: Array) -> Array:
-    deviation = loadings[:, None] * table(x)
+def _step(loadings: Array, x: Array, shape: Polynomial, shock: Array) -> Array:
+    deviation = loadings[:, None] * shape(x)
     return x + deviation * (shock - 0.5 * deviation)
 
 
-def _spread_over(start: Array, shocks: Array) -> Array:
-    return jnp.broadcast_to(start[:, None], (len(start), shocks.shape[-1]))
+def _plain_totals(loadings: Array, rest: Basket, shocks: Array) -> Totals:
+    basket = rest._replace(loadings=loadings)
+    return basket._summed(basket._last_parts(shocks, basket._walk(shocks, False)))
 
 
-def _walk(loadings: Array, start: Array, table: Polynomial, shocks: Array) -> Array:
-    step = jax.checkpoint(lambda x, now: (_step(loadings, x, *now), None), prevent_cse=False)
-    logs: Array = lax.scan(step, _spread_over(start, shocks), (table, shocks))[0]
-    return logs
+_last_totals = jax.custom_jvp(_plain_totals)
 
 
-def _with_loading_rule(
-    function: Callable[..., Any], rule: Callable[..., Any]
-) -> Callable[..., Any]:
-    """`function`, whose derivative is rule(change, loadings, ...) when only the loadings move.
-
-    Each asset depends on its own loading and no other. The rules use that to get the derivative
-    to every loading from one tangent, in forward or reverse mode.
-    """
-
-    def tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
-        if all(isinstance(t, SymbolicZero) for t in jax.tree.leaves(tangents[1:])):
-            return rule(tangents[0], *primals)
+@functools.partial(_last_totals.defjvp, symbolic_zeros=True)
+def _totals_tangent(primals: tuple[Array, Basket, Array], tangents: tuple[Any, ...]) -> Any:
+    """Each asset depends on its own loading and no other. So when only the loadings move, one
+    tangent gives the derivative to every one of them, in forward or reverse mode."""
+    if not all(isinstance(t, SymbolicZero) for t in jax.tree.leaves(tangents[1:])):
         rebuild, moving, changes = moving_leaves(primals, tangents)
-        return jax.jvp(lambda leaves: function(*rebuild(leaves)), (moving,), (changes,))
-
-    custom = jax.custom_jvp(function)
-    custom.defjvp(tangent, symbolic_zeros=True)
-    return custom
-
-
-def _by_own_loading(
-    function: Callable[..., Any], with_slopes: Callable[..., Any]
-) -> Callable[..., Any]:
-    """`with_slopes` gives the outputs, and their derivatives in the assets' own loadings."""
-
-    def rule(change: Array, *primals: Any) -> Any:
-        outputs, slopes = with_slopes(*primals)
-        return outputs, jax.tree.map(lambda slope: slope * change[:, None], slopes)
-
-    return _with_loading_rule(function, rule)
-
-
-def _walk_with_slope(loadings: Array, start: Array, table: Polynomial, shocks: Array) -> Any:
-    # The level and its slope travel as one complex number. XLA gives each array of a CPU loop a
-    # pass of its own, and would evaluate the polynomial in both.
-    def step(pair: Array, now: tuple[Polynomial, Array]) -> tuple[Array, None]:
-        x, slope, (shape, shock) = pair.real, pair.imag, now
-        unit = shape(x)
-        gained = unit + loadings[:, None] * shape.slope(x) * slope
-        slope += gained * (shock - loadings[:, None] * unit)
-        return lax.complex(_step(loadings, x, *now), slope), None
-
-    x = _spread_over(start, shocks)
-    first = lax.complex(x, jnp.zeros_like(x))
-    last = lax.scan(jax.checkpoint(step, prevent_cse=False), first, (table, shocks))[0]
-    return last.real, last.imag
-
-
-def _walk_with_bend(loadings: Array, *rest: Any) -> Any:
-    return jax.jvp(lambda b: _walk_with_slope(b, *rest), (loadings,), (jnp.ones_like(loadings),))
-
-
-def _plain_totals(loadings: Array, rest: Basket, shocks: Array) -> tuple[Array, Array]:
-    return rest._summed(
-        rest._replace(loadings=loadings)._last_parts(shocks), jnp.ones(len(loadings))
-    )
-
-
-def _totals_rule(change: Array, loadings: Array, rest: Basket, shocks: Array) -> Any:
-    # Summing over the assets here spares each tangent an array of assets by paths.
-    ones = jnp.ones_like(loadings)
+        return jax.jvp(lambda leaves: _plain_totals(*rebuild(leaves)), (moving,), (changes,))
+    loadings, rest, shocks = primals
+    walked = rest._replace(loadings=loadings)._walk(shocks, True)
     parts, slopes = jax.jvp(
-        lambda b: rest._replace(loadings=b)._last_parts(shocks), (loadings,), (ones,)
+        lambda b, logs: rest._replace(loadings=b)._last_parts(shocks, logs),
+        (loadings, walked.real),
+        (jnp.ones_like(loadings), walked.imag),
     )
-    return rest._summed(parts, ones), rest._summed(slopes, change)
-
-
-_totals = _with_loading_rule(_plain_totals, _totals_rule)
-# terminal_logs(loadings, start, table, shocks) is the log levels after all the steps.
-terminal_logs = _by_own_loading(_walk, _by_own_loading(_walk_with_slope, _walk_with_bend))
+    # Summing over the assets here spares each tangent an array of assets by paths.
+    return rest._summed(parts), rest._summed(slopes, tangents[0])

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lvjax.numerics import xp
 from lvjax.numerics.arrays import normal_cdf, normal_pdf
 
 NO_DEVIATION = 1e-30
@@ -19,11 +20,11 @@ def lognormal_slopes(
 ) -> tuple[Array, Array, Array, Array]:
     """`lognormal_value`, and its derivatives in the forward, the strike and the deviation."""
     random = (deviation > NO_DEVIATION) & (strike > 0) & (forward > 0)
-    s = jnp.where(random, deviation, 1.0)
-    logs = jnp.log(jnp.where(forward > 0, forward, 1.0)) - jnp.log(jnp.where(strike > 0, strike, 1))
-    d1, certain = logs / s + 0.5 * s, 0.5 + 0.5 * jnp.sign(sign * (forward - strike))
-    asset, cash = (sign * jnp.where(random, normal_cdf(sign * d), certain) for d in (d1, d1 - s))
-    by_deviation = jnp.where(random, forward * normal_pdf(d1), 0.0)
+    s = xp.where(random, deviation, 1.0)
+    logs = xp.log(xp.where(forward > 0, forward, 1.0)) - xp.log(xp.where(strike > 0, strike, 1))
+    d1, certain = logs / s + 0.5 * s, 0.5 + 0.5 * xp.sign(sign * (forward - strike))
+    asset, cash = (sign * xp.where(random, normal_cdf(sign * d), certain) for d in (d1, d1 - s))
+    by_deviation = xp.where(random, forward * normal_pdf(d1), 0.0)
     return forward * asset - strike * cash, asset, -cash, by_deviation
 
 
@@ -56,8 +57,8 @@ def surviving_value(
     weights = weights * jnp.exp(0.5 * (x[..., None] - centres))
 
     def mass(low: Array, high: Array, tilt: float) -> Array:
-        spread = s[..., None]
-        near, far = ((end[..., None] - centres) / spread - tilt * spread for end in (low, high))
+        scale = s[..., None]
+        near, far = ((end[..., None] - centres) / scale - tilt * scale for end in (low, high))
         side = jnp.where(near > 0, -1.0, 1.0)  # take both from the tail where they are accurate
         return jnp.asarray(weights * side * (normal_cdf(side * far) - normal_cdf(side * near)))
 

@@ -7,8 +7,7 @@ where those of the raw payoff would give a gamma of zero and a biased barrier de
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,165 +19,172 @@ from lvjax.engines.lognormal import (
     lognormal_value,
     surviving_value,
 )
-from lvjax.numerics.arrays import as_type, normal_cdf, safe_sqrt
+from lvjax.numerics import xp
+from lvjax.numerics.arrays import normal_cdf, safe_sqrt
 from lvjax.numerics.draws import Draws
 from lvjax.numerics.sharding import map_over_devices
 
 
+class Totals(NamedTuple):
+    """A basket's level, and its exposure to each shock over the coming step.
+
+    They are shaped (steps, paths) and (steps, shocks, paths). Both add up over the assets.
+    """
+
+    level: Array
+    exposures: Array
+
+    @property
+    def deviation(self) -> Array:
+        """Of the log level, over the coming step."""
+        if self.exposures.shape[1] == 1:
+            return xp.abs(self.exposures[:, 0]) / self.level
+        return safe_sqrt((self.exposures**2).sum(axis=1)) / self.level
+
+
 class Paths(Protocol):
-    """A pytree that says how to step. Its states have the paths on their last axis."""
+    """A pytree that says how a basket moves."""
 
-    def begin(self, paths: int) -> Any:
-        """Today's state."""
+    def at_rest(self) -> Totals:
+        """The totals at each step, on one path whose state stays as it is today."""
 
-    def advance(self, state: Any, step: Array, shocks: Array) -> Any:
-        """The state after one more step."""
+    def run(self, shocks: Array, watch: bool) -> Totals:
+        """The totals in float64 after a step, in their own precision, for each row of `shocks`.
 
-    def run(self, shocks: Array) -> tuple[Array, Array]:
-        """`read` in float64, after a step for each row of `shocks` in their own precision."""
+        With `watch`, also those before each step.
+        """
 
-    def read(self, state: Any, step: Array | int) -> tuple[Array, Array]:
-        """The level, and the deviation of its logarithm over the coming `step`."""
+
+P = TypeVar("P", bound=Paths)
 
 
 class Barriers(NamedTuple):
-    """Barriers of several options, as log levels shaped (steps + 1, options)."""
+    """Barriers of several options, which are on the first axis."""
 
-    lower: Array
+    lower: Array  # log levels
     upper: Array
-    hit_rebate: Array  # the rebate for a hit by each time, carried forward to expiry
-    miss_rebate: Array  # (options,), paid at expiry if there was no hit
-    knock_in: Array  # (options,)
+    hit_rebate: Array  # (options, steps + 1): for a hit by each time, carried forward to expiry
+    miss_rebate: Array  # paid at expiry if there was no hit
+    knock_in: Array  # 1 or 0
 
 
-def expectation(payoff: Callable[[Array], Array], options: int, draws: Draws) -> Array:
-    """Each replicate's mean payoff. payoff(shocks) gives a chunk's sums, in the result's shape.
+class Payoffs(NamedTuple):
+    """Options on the basket's level. `sign` is +1 for a call and -1 for a put."""
 
-    Only one chunk of paths exists at a time, in reverse mode too. Returns (replicates, options).
+    strike: Array
+    sign: Array
+    barriers: Barriers | None = None
+
+
+class Simulation(NamedTuple, Generic[P]):
+    """All that the engine needs but the draws."""
+
+    paths: P
+    payoffs: Payoffs
+
+
+def forward_and_deviation(paths: Paths) -> tuple[Array, Array]:
+    """Today's level, and the deviation of its logarithm to expiry were the state to stand still."""
+    totals = paths.at_rest()
+    return totals.level[0, 0], safe_sqrt(xp.sum(totals.deviation**2))
+
+
+def option_values(paths: Paths, payoffs: Payoffs, draws: Draws) -> Array:
+    """Undiscounted option values, shaped (replicates, options), as one traceable function.
+
+    `draws` covers every step but the last. Only one chunk of paths exists at a time, in reverse
+    mode too. `engines.staged` gives the same numbers from kernels that serve every job.
     """
 
-    def means(replicates: Array) -> Array:
-        share = dataclasses.replace(draws, replicates=replicates)
+    def means(work: tuple[Array], paths: Paths, payoffs: Payoffs) -> Array:
+        share, today = dataclasses.replace(draws, replicates=work[0]), forward_and_deviation(paths)
 
+        @functools.partial(jax.checkpoint, prevent_cse=False)
         def add_chunk(total: Array, chunk: Array) -> tuple[Array, None]:
-            return total + payoff(share.shocks(chunk)), None
+            totals = paths.run(share.shocks(chunk), payoffs.barriers is not None)
+            return total + payoff_sums(payoffs, totals, *today, draws.points), None
 
-        body, zeros = (
-            jax.checkpoint(add_chunk, prevent_cse=False),
-            jnp.zeros((len(replicates), options)),
-        )
-        sums: Array = lax.scan(body, zeros, jnp.arange(draws.chunks))[0]
+        zeros = jnp.zeros((len(work[0]), len(payoffs.strike)))
+        sums: Array = lax.scan(add_chunk, zeros, jnp.arange(draws.chunks))[0]
         return sums / (draws.points * draws.chunks)
 
-    return map_over_devices(means, draws.replicates)
+    return map_over_devices(
+        means, (draws.replicates,), *jax.tree.map(jnp.asarray, (paths, payoffs))
+    )
 
 
-def outlook(paths: Paths, steps: int) -> tuple[Array, Array]:
-    """Today's level, and the deviation of its logarithm to expiry were the state to stand still."""
-    levels, spreads = jax.vmap(paths.read, (None, 0))(paths.begin(1), jnp.arange(steps))
-    return levels[0, 0], safe_sqrt(jnp.sum(spreads**2))
-
-
-def option_values(
-    paths: Paths, strike: Array, sign: Array, draws: Draws, barriers: Barriers | None = None
+def payoff_sums(
+    payoffs: Payoffs, totals: Totals, forward: Array, deviation: Array, points: int
 ) -> Array:
-    """Undiscounted option values, shaped (replicates, options).
+    """The payoffs summed over each group of `points` paths, shaped (groups, options).
 
-    `draws` covers every step but the last. Paths are simulated in the draws' precision; payoffs
-    and sums are in float64.
+    Each is hedged with a fixed holding of the basket. That has mean zero, cuts the noise, and makes
+    put-call parity exact.
     """
-    exact: Paths = jax.tree.map(jnp.asarray, paths)
-    forward, deviation = outlook(exact, draws.steps + 1)
-    hedge = _hedge_ratio(forward, deviation, strike, sign)
-
-    # A static hedge has mean zero. It cuts the noise, and makes put-call parity exact.
-    def plain(shocks: Array) -> Array:
-        level, spread = (x.reshape(-1, draws.points) for x in exact.run(shocks))
-        gain = (level - forward).sum(axis=1, keepdims=True) * hedge[None]
-        return _summed_values(level, spread, strike, sign) - gain
-
+    strike, sign, barriers = payoffs
+    distance = jnp.log(jnp.maximum(forward, 1e-100) / jnp.maximum(strike, 1e-100)) / (
+        deviation + 1e-6
+    )
+    hedge, last_step = sign * normal_cdf(sign * distance), totals.deviation[-1:]
     if barriers is None:
-        return expectation(plain, len(strike), draws)
-    bounds = barriers.lower[-1], barriers.upper[-1]
-    out, _ = surviving_value(jnp.log(forward), deviation, strike, sign, *bounds)
+        level, last_step = (x.reshape(-1, points) for x in (totals.level, last_step))
+        gain = (level - forward).sum(axis=1, keepdims=True) * hedge[None]
+        return _summed_values(level, last_step, strike, sign) - gain
+    # The margin makes a barrier set on today's level count as touched, despite rounding.
+    today, bounds = jnp.log(forward), (barriers.lower, barriers.upper)
+    inside = jnp.where(jnp.minimum(today - bounds[0], bounds[1] - today) > 1e-12, 1.0, 0.0)
     # Knock-in and knock-out split the hedge, so that they add up to the plain option exactly.
-    share = jnp.minimum(out / (lognormal_value(forward, strike, deviation, sign) + 1e-30), 1.0)
-    share *= _inside(barriers, jnp.log(forward))
-
-    def with_barriers(shocks: Array) -> Array:
-        state, alive, rebates = _monitored(as_type(exact, shocks.dtype), shocks, barriers, forward)
-        level, spread = (x[None] for x in exact.read(as_type(state, float), draws.steps))
-        k, cp = strike[:, None], sign[:, None]
-        value, gain = lognormal_value(level, k, spread, cp), hedge[:, None] * (level - forward)
-        kept, survival = surviving_value(
-            jnp.log(level), spread, k, cp, *(b[:, None] for b in bounds)
-        )
-        kept = alive * kept - share[:, None] * gain
-        rebates += alive * (1 - survival) * barriers.hit_rebate[-1][:, None]
-        rebates += alive * survival * barriers.miss_rebate[:, None]
-        values = jnp.where(barriers.knock_in[:, None], value - gain - kept, kept) + rebates
-        return values.reshape(len(strike), -1, draws.points).sum(axis=2).T
-
-    return expectation(with_barriers, len(strike), draws)
+    out, _ = surviving_value(today, deviation, strike, sign, *bounds)
+    share = inside * jnp.minimum(
+        out / (lognormal_value(forward, strike, deviation, sign) + 1e-30), 1.0
+    )
+    alive, rebates = _monitored(totals, barriers, inside)
+    level, k, cp = totals.level[-1:], strike[:, None], sign[:, None]
+    value, gain = lognormal_value(level, k, last_step, cp), hedge[:, None] * (level - forward)
+    kept, survival = surviving_value(
+        jnp.log(level), last_step, k, cp, *(b[:, None] for b in bounds)
+    )
+    kept = alive * kept - share[:, None] * gain
+    rebates += alive * (1 - survival) * barriers.hit_rebate[:, -1:]
+    rebates += alive * survival * barriers.miss_rebate[:, None]
+    values = jnp.where(barriers.knock_in[:, None] > 0, value - gain - kept, kept) + rebates
+    return values.reshape(len(strike), -1, points).sum(axis=2).T
 
 
 @jax.custom_jvp
-def _summed_values(level: Array, spread: Array, strike: Array, sign: Array) -> Array:
-    """The last step's values summed over the points, from (replicates, points) and (options,)."""
-    terms = level[:, None], strike[None, :, None], spread[:, None], sign[None, :, None]
+def _summed_values(level: Array, deviation: Array, strike: Array, sign: Array) -> Array:
+    """The last step's values summed over the points, from (groups, points) and (options,)."""
+    terms = level[:, None], strike[None, :, None], deviation[:, None], sign[None, :, None]
     return lognormal_value(*terms).sum(axis=2)
 
 
 @_summed_values.defjvp
 def _summed_tangent(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     # As matrix products, many tangents share one evaluation of the normal distribution.
-    level, spread, strike, sign = primals
-    terms = level[:, None], strike[None, :, None], spread[:, None], sign[None, :, None]
-    value, by_level, by_strike, by_spread = lognormal_slopes(*terms)
+    level, deviation, strike, sign = primals
+    terms = level[:, None], strike[None, :, None], deviation[:, None], sign[None, :, None]
+    value, by_level, by_strike, by_deviation = lognormal_slopes(*terms)
     over_points = functools.partial(jnp.einsum, "rop,rp->ro")
-    change = over_points(by_level, tangents[0]) + over_points(by_spread, tangents[1])
+    change = over_points(by_level, tangents[0]) + over_points(by_deviation, tangents[1])
     return value.sum(axis=2), change + by_strike.sum(axis=2) * tangents[2][None]
 
 
-def _monitored(
-    paths: Paths, shocks: Array, barriers: Barriers, forward: Array
-) -> tuple[Any, Array, Array]:
-    """The last state, each option's chance to have survived, and the rebates paid so far."""
+def _monitored(totals: Totals, barriers: Barriers, inside: Array) -> tuple[Array, Array]:
+    """Each option's chance to have survived until the last step, and the rebates paid so far."""
+    lower, width = barriers.lower[:, None], (barriers.upper - barriers.lower)[:, None]
 
-    def look(state: Any, step: Array | int) -> tuple[Array, Array]:
-        level, spread = paths.read(state, step)
-        return jnp.log(level.astype(float))[None], spread.astype(float)[None]
+    def step(
+        state: tuple[Array, Array], now: tuple[Array, ...]
+    ) -> tuple[tuple[Array, Array], None]:
+        (alive, rebates), (before, after, variance, rebate) = state, now
+        left = alive * bridge_survival(
+            before[None] - lower, after[None] - lower, width, variance[None]
+        )
+        return (left, rebates + (alive - left) * rebate[:, None]), None
 
-    def step(carried: tuple[Any, ...], now: tuple[Array, ...]) -> tuple[tuple[Any, ...], None]:
-        (state, (level, spread), alive, rebates), (number, shock, *edges) = carried, now
-        before, after, width, rebate = (edge[:, None] for edge in edges)
-        state = paths.advance(state, number, shock)
-        seen = look(state, number + 1)
-        left = alive * bridge_survival(level - before, seen[0] - after, width, spread**2)
-        return (state, seen, left, rebates + (alive - left) * rebate), None
-
-    state = paths.begin(shocks.shape[-1])
-    alive = jnp.tile(_inside(barriers, jnp.log(forward))[:, None], (1, shocks.shape[-1]))
-    first = state, look(state, 0), alive, (1 - alive) * barriers.hit_rebate[0][:, None]
-    lower, widths = barriers.lower, (barriers.upper - barriers.lower)[1:-1]
-    steps = (
-        jnp.arange(len(shocks)),
-        shocks,
-        lower[:-2],
-        lower[1:-1],
-        widths,
-        barriers.hit_rebate[1:-1],
-    )
-    (state, _, alive, rebates), _ = lax.scan(jax.checkpoint(step, prevent_cse=False), first, steps)
-    return state, alive, rebates
-
-
-def _inside(barriers: Barriers, log_level: Array) -> Array:
-    # The margin makes a barrier set on today's level count as touched, despite rounding.
-    gap = jnp.minimum(log_level - barriers.lower[0], barriers.upper[0] - log_level)
-    return jnp.where(gap > 1e-12, 1.0, 0.0)
-
-
-def _hedge_ratio(forward: Array, deviation: Array, strike: Array, sign: Array) -> Array:
-    distance = jnp.log(forward / jnp.maximum(strike, 1e-100)) / (deviation + 1e-6)
-    return sign * normal_cdf(sign * distance)
+    logs = jnp.log(totals.level)
+    alive = jnp.tile(inside[:, None], (1, logs.shape[1]))
+    steps = logs[:-1], logs[1:], totals.deviation[:-1] ** 2, barriers.hit_rebate.T[1:-1]
+    first = alive, (1 - alive) * barriers.hit_rebate[:, :1]
+    last: tuple[Array, Array] = lax.scan(jax.checkpoint(step, prevent_cse=False), first, steps)[0]
+    return last

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lvjax.numerics.arrays import Real
+from lvjax.numerics import xp
+from lvjax.numerics.arrays import Floats, Real
 from lvjax.numerics.tridiagonal import Bands, extrapolated_solves, solver
 
 _GAMMA = 2 - 2**0.5  # TR-BDF2's first stage; with this share both stages have one matrix
@@ -62,8 +63,8 @@ class Stencil(NamedTuple):
         down = up = variance * self.inner
         if drift is not None:
             least = jnp.where(drift > 0, drift * self.right, -drift * self.left)
-            spread = jnp.where(down > least, down, least)
-            down, up = spread - drift * self.right, spread + drift * self.left
+            diffusion = jnp.where(down > least, down, least)
+            down, up = diffusion - drift * self.right, diffusion + drift * self.left
         below, above = down * self.below, up * self.above
         return Bands(below, -below - above - rate * self.moving, above)
 
@@ -73,16 +74,14 @@ def matched_decay(decay: Array, steps: int) -> Array:
     return decay * (1 - (2**-0.5 - 2 / 3) * (decay / steps) ** 2)
 
 
-def ramp(grid: Array, strike: Array, sign: Array) -> Array:
+def ramp(grid: Array | Floats, strike: Real, sign: Real) -> Array:
     """max(sign * (x - strike), 0), averaged over the cell that holds the kink.
 
     Otherwise the error would jump about with the strike's place between two nodes.
     """
-    half = 0.5 * jnp.asarray(jnp.gradient(grid, axis=0))
+    half = 0.5 * xp.asarray(xp.gradient(grid, axis=0))
     gain = sign * (grid - strike)
-    return jnp.where(
-        gain >= half, gain, jnp.where(gain > -half, (gain + half) ** 2 / (4 * half), 0)
-    )
+    return xp.where(gain >= half, gain, xp.where(gain > -half, (gain + half) ** 2 / (4 * half), 0))
 
 
 def march(

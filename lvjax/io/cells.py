@@ -4,15 +4,34 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from numbers import Real
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 from dateutil import parser
 from dateutil.relativedelta import relativedelta
 
+from lvjax.market.units import Scaled, as_date, percent_meant
+
+Cell: TypeAlias = str | float | date | None
 LONGEST_YEARS = 200.0
-_MISSING = {"", "-", "--", "na", "n/a", "#n/a", "nan", "null", "none", "nd", "<na>", "nat"}
+UNCALCULATED = "#FORMULA!"  # stands for a formula whose value was never stored
+_GAPS = {
+    "-",
+    "--",
+    ".",
+    "na",
+    "n/a",
+    "#n/a",
+    "#n/a n/a",
+    "nan",
+    "null",
+    "none",
+    "nd",
+    "<na>",
+    "nat",
+}
+_ERROR = re.compile(r"#[A-Z][A-Z/0_ ]*[!?]|#N/A.*|Err:\d+|#{3,}")
 _UNITS = (("%", 100.0), ("bps", 1e4), ("bp", 1e4))
 _TENOR = re.compile(r"(\d+(?:\.\d+)?) ?(d|days?|w|wks?|weeks?|m|mos?|months?|y|yrs?|years?|年)")
 _ERAS = {"S": 1925, "H": 1988, "R": 2018}
@@ -21,25 +40,48 @@ _PLAIN = re.compile(r"-?\d+(\.\d+)?")
 _GROUPED = r"[+-]?[1-9]\d{0,2}(?:%s\d{3})+"
 
 
-def tidy(cell: Any) -> Any:
+class Ticks(NamedTuple):
+    """How to read a price in fractions of a point, such as 110-162 or 1'04.
+
+    A third digit counts eighths of a tick in the `cash` market. For futures and their options it is
+    the first decimal of those eighths, so 2 is 2/8 and 7 is 6/8. The Swiss write thousands as
+    11'200 too, and the reading nearer to `level` is taken. With `bare`, '43 is ticks alone.
+    """
+
+    per_point: int = 32
+    level: float = 100.0
+    cash: bool = False
+    bare: bool = False
+
+
+def tidy(cell: object) -> Cell:
     """Trimmed text with plain signs and spaces, a float or a date; None for an empty cell."""
     if type(cell) is str and _PLAIN.fullmatch(cell) and cell.isascii():  # most cells of most files
         return cell
-    if isinstance(cell, datetime) and cell == cell:
-        return cell.date()
+    if cell is None or type(cell).__name__ in ("NAType", "NaTType"):  # pandas's empty cells
+        return None
     if isinstance(cell, Real) and not isinstance(cell, bool):
-        return None if cell != cell else float(cell)
-    if type(cell) is date:
-        return cell
+        return None if cell != cell else cell if isinstance(cell, Scaled) else float(cell)
+    if isinstance(cell, date):
+        return as_date(cell)
     text = unicodedata.normalize("NFKC", str(cell))
     text = re.sub("[\u200b\ufeff]", "", re.sub("[\u2212\u2013\u2014]", "-", text))
-    text = text.replace("\u2019", "'").strip()
-    return None if text.lower() in _MISSING else text
+    return text.replace("\u2019", "'").strip() or None
+
+
+def is_gap(cell: Cell) -> bool:
+    """Whether a cell says that there is no value, as NA and - do. It is not an empty cell."""
+    return isinstance(cell, str) and cell.lower() in _GAPS
+
+
+def is_error(cell: Cell) -> bool:
+    """Whether a cell holds a spreadsheet's error, such as #REF!."""
+    return isinstance(cell, str) and _ERROR.fullmatch(cell) is not None
 
 
 def _bare(text: str) -> tuple[str, float | None]:
     """The digits of a number, and what its unit divides them by."""
-    text = text.replace(" ", "").lower()
+    text = re.sub("[ $€£¥]", "", text).lower()
     if wrapped := re.fullmatch(r"""="(.*)"|'(.*)""", text):  # how spreadsheets force text
         text = wrapped[1] or wrapped[2] or ""
     if text.startswith("(") and text.endswith(")"):
@@ -60,26 +102,30 @@ def _own_mark(digits: str) -> str | None:
     return str(marks[-1]) if marks.count(marks[-1]) == 1 else None
 
 
-def decimal_mark(cells: Iterable[Any]) -> str | None:
+def decimal_mark(cells: Iterable[Cell]) -> str | None:
     """The decimal mark that these cells agree on, if they show one."""
     texts = {cell for cell in cells if isinstance(cell, str)}
     marks = {_own_mark(_bare(cell)[0]) for cell in texts} - {None}
     return marks.pop() if len(marks) == 1 else None
 
 
-def number(cell: Any, mark: str | None = ".", ticks: int | None = None) -> tuple[float, bool]:
+def number(cell: Cell, mark: str | None = ".", ticks: Ticks | None = None) -> tuple[float, bool]:
     """A cell's value, and whether it named its unit. `ticks` allows 32nds or 64ths."""
-    value, divisor = cell, None
-    if mark == "." and isinstance(cell, str) and _PLAIN.fullmatch(cell):
-        value = float(cell)
-    elif not isinstance(cell, float):
-        digits, divisor = _bare(str(cell))
-        if ticks and (parts := re.fullmatch(r"(\d+)[-'](\d\d)([+0-35-8]|\.\d+)?", digits)):
-            return _fractional(parts, ticks), True
-        value = _decimal(digits, mark, str(cell)) / (divisor or 1)
+    if isinstance(cell, float):
+        value, named = float(cell), isinstance(cell, Scaled)
+    elif mark == "." and _PLAIN.fullmatch(str(cell)):
+        value, named = float(str(cell)), False
+    else:
+        text = str(cell)
+        if ticks and ticks.bare and (alone := re.fullmatch(r"'(\d{1,3})(\+?)", text)):
+            text = f"0'{alone[1]:0>2}{alone[2]}"
+        digits, divisor = _bare(text)
+        if ticks and (fraction := _fractional(digits, ticks)) is not None:
+            return fraction, True
+        value, named = _decimal(digits, mark, text) / (divisor or 1), divisor is not None
     if not math.isfinite(value) or abs(value) > 1e15:
         raise ValueError(f"'{cell}' is too large. Give an ordinary number.")
-    return value, divisor is not None
+    return value, named
 
 
 def _decimal(digits: str, mark: str | None, cell: str) -> float:
@@ -101,36 +147,43 @@ def _decimal(digits: str, mark: str | None, cell: str) -> float:
     return float(plain)
 
 
-def _fractional(parts: re.Match[str], ticks: int) -> float:
-    whole, count, extra = float(parts[1]), int(parts[2]), parts[3] or "0"
-    if count >= ticks:
-        raise ValueError(f"'{parts[0]}' has {count} ticks, but a point has {ticks}. Correct it.")
-    # A third digit is the first decimal of a number of eighths: 2 is 2/8 and 7 is 6/8.
-    eighths = "01235678".find(extra.replace("+", "5"))
-    return whole + (count + (float(extra) if "." in extra else eighths / 8)) / ticks
+def _fractional(digits: str, ticks: Ticks) -> float | None:
+    if not (parts := re.fullmatch(r"(\d+)[-'](\d\d)([+\d]|\.\d+)?", digits)):
+        return None
+    whole, count, extra = int(parts[1]), int(parts[2]), parts[3] or "0"
+    # The two readings are a thousand times apart, so half way between them is 32 times either.
+    if re.fullmatch(_GROUPED % "'", digits) and 32 * whole < ticks.level:
+        return None
+    if count >= ticks.per_point:
+        raise ValueError(
+            f"'{digits}' has {count} ticks, but a point has {ticks.per_point}. Correct it."
+        )
+    if "." in extra:
+        return whole + (count + float(extra)) / ticks.per_point
+    eighths = 4 if extra in "+4" else ("01234567" if ticks.cash else "01235678").find(extra)
+    if eighths < 0:
+        raise ValueError(f"the last digit of '{digits}' is no eighth of a tick. Correct it.")
+    return whole + (count + eighths / 8) / ticks.per_point
 
 
-def scaled(cell: Any, limit: float, mark: str | None = ".", unit: float | None = None) -> float:
+def scaled(cell: Cell, limit: float, mark: str | None = ".", unit: float | None = None) -> float:
     """A rate or a volatility as a decimal. With no unit, one above `limit` is refused."""
     value, has_unit = number(cell, mark)
     if not has_unit and unit:
         return value / unit
     if not has_unit and abs(value) > limit:
-        raise ValueError(
-            f"{value:g} would be {100 * value:g}%. Was percent meant? "
-            f'Write "{value:g}%" or {value / 100:g}; or "{100 * value:g}%" if it is right.'
-        )
+        raise ValueError(percent_meant(value))
     return value
 
 
-def date_order(cells: Iterable[Any]) -> str | None:
+def date_order(cells: Iterable[Cell]) -> str | None:
     """`day-first` or `month-first`, if some date among these cells can be read only one way."""
     found = [m for cell in cells if isinstance(cell, str) and (m := _NUMERIC_DATE.fullmatch(cell))]
     day_first, month_first = (any(int(m[n]) > 12 for m in found) for n in (1, 2))
     return None if day_first == month_first else "day-first" if day_first else "month-first"
 
 
-def calendar_date(cell: Any, order: str | None = None) -> date | None:
+def calendar_date(cell: Cell, order: str | None = None) -> date | None:
     """The date in a cell; None if it does not look like one."""
     if not isinstance(cell, str):
         return cell if isinstance(cell, date) else None
@@ -147,7 +200,7 @@ def calendar_date(cell: Any, order: str | None = None) -> date | None:
                 'Set files.date_order to "day-first" or "month-first" in the job.'
             )
         day, month = (month, day) if order == "month-first" else (day, month)
-        year += 0 if year > 99 else 2000 if year < 70 else 1900
+        year = _Centuries().convertyear(year)
     elif re.search("jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", cell.lower()):
         return _worded_date(cell)
     else:
@@ -160,11 +213,37 @@ def calendar_date(cell: Any, order: str | None = None) -> date | None:
         ) from None
 
 
+class _Centuries(parser.parserinfo):
+    """Two-digit years run from 1970 to 2069. dateutil's own window would move with today's date."""
+
+    def convertyear(self, year: int, century_specified: bool = False) -> int:
+        return year if year > 99 else year + (2000 if year < 70 else 1900)
+
+
+def serial_date(cell: Cell) -> date | None:
+    """The date in a whole number: a spreadsheet's count of days from 1900, or 20241122.
+
+    Only a column of times is read so, where no number of years is that large.
+    """
+    if not (parts := re.fullmatch(r"(\d{5}|\d{8})([.,]\d*)?", str(cell))):
+        return None
+    if len(digits := parts[1]) == 5:
+        return date(1899, 12, 30) + timedelta(int(digits))
+    return calendar_date(f"{digits[:4]}-{digits[4:6]}-{digits[6:]}")
+
+
+def any_date(cell: Cell, order: str | None = None) -> date | None:
+    """The date in a cell of a column of times, however it is written."""
+    return calendar_date(cell, order) or serial_date(cell)
+
+
 def _worded_date(cell: str) -> date:
     try:
         # Two defaults show whether the text gave all of day, month and year.
         one, other = (
-            parser.parse(cell, default=datetime(2000 + n, n, n), dayfirst=True, ignoretz=True)
+            parser.parse(
+                cell, _Centuries(), default=datetime(2000 + n, n, n), dayfirst=True, ignoretz=True
+            )
             for n in (1, 3)
         )
         if one == other:
@@ -174,7 +253,7 @@ def _worded_date(cell: str) -> date:
     raise ValueError(f"'{cell[:40]}' is not a whole date. Write it like 2024-11-22.")
 
 
-def tenor(cell: Any, today: date | None = None) -> float | None:
+def tenor(cell: Cell, today: date | None = None) -> float | None:
     """The years in a tenor such as 6M or 1Y6M; None if the cell is not one.
 
     From a known `today`, whole months follow the calendar and are counted ACT/365F.
@@ -191,10 +270,12 @@ def tenor(cell: Any, today: date | None = None) -> float | None:
     return ((today + relativedelta(months=int(months)) - today).days + days) / 365
 
 
-def years(cell: Any, today: date | None, mark: str | None = ".", order: str | None = None) -> float:
+def years(
+    cell: Cell, today: date | None, mark: str | None = ".", order: str | None = None
+) -> float:
     """Years from today, from a number, a tenor or a date."""
     if (time := tenor(cell, today)) is None:
-        if (day := calendar_date(cell, order)) is None:
+        if (day := any_date(cell, order)) is None:
             try:
                 time = number(cell, mark)[0]
             except ValueError as error:

@@ -1,20 +1,15 @@
-"""Bytes to text, workbooks to cells, and files written all at once or not at all."""
+"""Bytes to text, and files written all at once or not at all."""
 
 import codecs
-import io
 import os
 import re
 import secrets
-import zipfile
-import zlib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from lvjax.errors import InputError
 
 MOST_BYTES = 64 << 20
-_MOST_CELLS = 20_000_000
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -78,56 +73,6 @@ def _code_page(data: bytes) -> str:
     if japanese and re.search("[\u3040-\u30ff\u4e00-\u9fff]{2}", str(japanese)):
         return "cp932"
     return "latin-1" if re.search(b"[\x81\x8d\x8f\x90\x9d]", data) else "cp1252"
-
-
-def is_workbook(data: bytes) -> bool:
-    """Whether the bytes are a spreadsheet, whatever the file is called."""
-    return data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
-
-
-def sheets(data: bytes, name: str) -> dict[str, list[list[Any]]]:
-    """Each sheet's cells, from its first row."""
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    try:
-        if data.startswith(b"PK") and _too_large(zipfile.ZipFile(io.BytesIO(data))):
-            raise InputError(
-                f"{name}: a sheet is over the limit of {_MOST_CELLS:,} cells. Trim it."
-            )
-        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        return {
-            title: book.get_sheet_by_name(title).to_python(skip_empty_area=False)
-            for title in book.sheet_names
-        }
-    except InputError:
-        raise
-    except (
-        CalamineError,
-        zipfile.BadZipFile,
-        zlib.error,
-        OSError,
-        ValueError,
-        RuntimeError,
-        EOFError,
-    ):
-        raise InputError(f"{name}: the workbook is damaged or locked. Save it again.") from None
-
-
-def _too_large(archive: zipfile.ZipFile) -> bool:
-    if sum(entry.file_size for entry in archive.infolist()) > 4 * MOST_BYTES:
-        return True
-    # A sheet is loaded as a full rectangle, so one stray far cell can ask for all the memory.
-    for entry in archive.namelist():
-        if "worksheets/" in entry:
-            rows = columns = 0
-            for cell in re.finditer(
-                rb'<c [^>]*?r="([A-Z]{1,3})(\d{1,9})"[^>/]*>', archive.read(entry)
-            ):
-                column = sum((c - 64) * 26**n for n, c in enumerate(reversed(cell[1])))
-                rows, columns = max(rows, int(cell[2])), max(columns, column)
-            if rows * columns > _MOST_CELLS:
-                return True
-    return False
 
 
 def write_files(contents: Mapping[Path, str | bytes]) -> None:

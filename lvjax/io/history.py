@@ -1,5 +1,6 @@
 """Tables of histories: a column of dates, and a column for each series."""
 
+import re
 from datetime import date
 from typing import Any, NamedTuple
 
@@ -8,8 +9,8 @@ import numpy as np
 from lvjax.errors import InputError
 from lvjax.io import cells
 from lvjax.io.reader import repeated
-from lvjax.io.schema import RATE_LIMIT
 from lvjax.io.table import Table
+from lvjax.market.units import RATE_LIMIT
 from lvjax.numerics.arrays import Floats
 
 _MOST_VALUES = 2_000_000
@@ -41,8 +42,12 @@ def read_series(table: Table, yields: bool) -> Series:
     table.refuse(dated != dated[0], "date", "it mixes dates and numbers of years. Use one kind.")
     times = np.array([day.toordinal() / 365 if isinstance(day, date) else day for day in dates])
     table.refuse(repeated(times), "date", "it appears twice. Remove one of the rows.")
+    cash = cells.Ticks(cash=True)
     read = [
-        table.rates(n, RATE_LIMIT, False) if yields else table.numbers(n, False, 32) for n in names
+        table.rates(n, RATE_LIMIT, False, True)
+        if yields
+        else table.numbers(n, False, True, ticks=cash)
+        for n in names
     ]
     order = np.argsort(times)
     return Series(
@@ -52,8 +57,10 @@ def read_series(table: Table, yields: bool) -> Series:
 
 def tenors_of(table: Table, names: list[str]) -> Floats:
     """The years that each column's header names."""
+    # FRED names its Treasury series DGS10 and DGS3MO.
+    labels = (re.sub(r"(?i)^[DW]?GS(?=\d)", "", name.split("(")[0].strip(" %")) for name in names)
     try:
-        tenors = np.array([cells.years(name.split("(")[0].strip(" %"), None) for name in names])
+        tenors = np.array([cells.years(label, None) for label in labels])
     except ValueError as error:
         raise InputError(f"{table.name}, header: {error}") from None
     if tenors.min() <= 0:

@@ -6,10 +6,11 @@ import itertools
 import re
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from lvjax.errors import InputError
-from lvjax.io import cells, files
+from lvjax.io import cells, files, workbooks
+from lvjax.io.cells import Cell
 
 MOST_ROWS = 1_000_000
 _TOP = 60  # rows searched for the header
@@ -34,21 +35,36 @@ _ALIASES = {
     "par_rate": "par swaprate paryield",
     "tenor": "term length",
     "forward": "fwd forwardrate",
-    "date": "day 基準日",
+    "date": "day observationdate 基準日",
 }
 _UNIT = re.compile(r"[ _(\[]*(?:in )?(%|(?<![a-z])(?:pct|percent|bps?))[)\]]?$")
+# What a row of units may hold. Days and months are left out: they would change a time's meaning.
+_UNIT_WORD = re.compile(
+    r"[(\[]?(in )?(%|pct|percent|bps?|y|yrs?|years?|decimals?|points?|pts|price|per 100|units?|"
+    r"date|text|number|[$€£¥]|usd|eur|gbp|jpy|chf|[ymd]+([-/.][ymd]+){2})( p\.?a\.?)?[)\]]?"
+)
 
 
 class Grid(NamedTuple):
     """A header, and the rows under it with their numbers in the file."""
 
-    header: list[Any]
-    rows: list[tuple[int, list[Any]]]
+    header: list[Cell]
+    rows: list[tuple[int, list[Cell]]]
     separator: str | None = None
     guessed_code_page: str | None = None
+    units: tuple[float | None, ...] = ()  # from a row of units under the header
+
+    def column(self, at: int) -> list[Cell]:
+        """The cells under one header."""
+        return [row[at] for _, row in self.rows]
+
+    def unit(self, at: int) -> float | None:
+        """What a column's header, or the row of units, says to divide its numbers by."""
+        own = None if is_number(self.header[at]) else header_unit(self.header[at])
+        return own or (self.units[at] if at < len(self.units) else None)
 
 
-def column_name(cell: Any, known: Collection[str]) -> str | None:
+def column_name(cell: Cell, known: Collection[str]) -> str | None:
     """The known column that a header names, whatever its case, spacing and unit."""
     text = re.sub(r"\((years?|yrs?|y)\)", "", _UNIT.sub("", str(cell).lower()))
     word = re.sub(r"[\W_]", "", text)
@@ -57,13 +73,13 @@ def column_name(cell: Any, known: Collection[str]) -> str | None:
     return next(exact, None) or next(usual, None)
 
 
-def header_unit(cell: Any) -> float | None:
+def header_unit(cell: Cell) -> float | None:
     """What a header such as `vol (%)` says to divide its numbers by."""
-    unit = _UNIT.search(str(cell).lower())
+    unit = _UNIT.search(re.sub(r" p\.?a\.?", "", str(cell).lower()))
     return None if unit is None else 1e4 if unit[1].startswith("b") else 100.0
 
 
-def is_time(cell: Any) -> bool:
+def is_time(cell: Cell) -> bool:
     """Whether a cell is a tenor or a date."""
     try:
         return cells.tenor(cell) is not None or cells.calendar_date(cell) is not None
@@ -71,7 +87,7 @@ def is_time(cell: Any) -> bool:
         return "could be" in str(error)
 
 
-def is_number(cell: Any) -> bool:
+def is_number(cell: Cell) -> bool:
     """Whether a cell is a number."""
     try:
         cells.number(cell)
@@ -80,20 +96,38 @@ def is_number(cell: Any) -> bool:
     return True
 
 
-def _score(row: list[Any], known: Collection[str], wide: bool) -> float:
+def is_at_the_money(cell: Cell) -> bool:
+    """Whether a cell stands for the strike at the money."""
+    return isinstance(cell, str) and cell.lower() in ("atm", "atmf")
+
+
+def is_label(cell: Cell) -> bool:
+    """Whether a cell can head a row or a column of a matrix."""
+    return is_number(cell) or is_time(cell) or is_at_the_money(cell)
+
+
+def is_remarks(column: Iterable[Cell]) -> bool:
+    """Whether a column holds words and no value."""
+    filled = [cell for cell in column if cell is not None and not cells.is_gap(cell)]
+    return bool(filled) and not any(is_number(cell) or cells.is_error(cell) for cell in filled)
+
+
+def _score(row: list[Cell], known: Collection[str], wide: bool) -> float:
     """How much a row looks like the header: its known names, or else a matrix's labels."""
-    filled = [cell for cell in map(cells.tidy, row[:500]) if cell is not None]
+    filled = [
+        cell for cell in map(cells.tidy, row[:500]) if cell is not None and not cells.is_gap(cell)
+    ]
     worded = (cell for cell in filled if any(map(str.isalpha, str(cell))))
     names = len({column_name(cell, known) for cell in worded} - {None})
     corner = cells.tidy(row[0]) if row else None
     if wide and names < 2 and len(filled) > 1 and not (is_number(corner) or is_time(corner)):
         labels = filled if corner is None else filled[1:]
-        if sum(is_time(cell) or is_number(cell) for cell in labels) > 0.6 * len(labels):
+        if sum(map(is_label, labels)) > 0.6 * len(labels):
             return 1.2 + 0.3 * names
     return names
 
 
-def _records(text: str, separator: str, name: str) -> Iterator[tuple[int, list[Any]]]:
+def _records(text: str, separator: str, name: str) -> Iterator[tuple[int, list[Cell]]]:
     if separator == " ":
         text = "\n".join(line.strip() for line in text.replace("\t", " ").split("\n"))
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
@@ -112,21 +146,21 @@ def read_grid(path: Path, known: Collection[str], wide: bool, encoding: str | No
     file, sheet = (file, sheet) if file and not path.exists() else (path.name, "")
     data, name = files.read_bytes(path.with_name(file) if sheet else path), str(path)
 
-    def best(rows: Iterable[tuple[int, list[Any]]]) -> tuple[float, int]:
+    def best(rows: Iterable[tuple[int, list[Cell]]]) -> tuple[float, int]:
         scores = [(_score(row, known, wide), -n) for n, row in itertools.islice(rows, _TOP)]
         return max(scores, default=(0, 0))
 
-    rows: Iterator[tuple[int, list[Any]]]
-    if files.is_workbook(data):
-        book = files.sheets(data, name)
-        ranks = {key: best(enumerate(book[key], 1)) for key in book if sheet in ("", key)}
+    rows: Iterator[tuple[int, list[Cell]]]
+    if workbooks.is_workbook(data):
+        book = workbooks.sheets(data, name)
+        ranks = {key: best(book[key]) for key in book if sheet in ("", key)}
         tops = [key for key in ranks if ranks[key][0] == max(ranks.values())[0]]
         if len(tops) != 1:
             raise InputError(
                 f"{name}: it is not clear which sheet to read. "
                 f"Write {file}#SHEET with one of: {', '.join(tops or book)}."
             )
-        separator, (score, line), rows = None, ranks[tops[0]], iter(enumerate(book[tops[0]], 1))
+        separator, (score, line), rows = None, ranks[tops[0]], iter(book[tops[0]])
     else:
         text = files.decode(data, name, encoding)
         if text.count("\n") > MOST_ROWS + _TOP:
@@ -149,11 +183,24 @@ def trim(grid: Grid, name: str, notes: list[str]) -> Grid:
     rows = []
     for number, raw in grid.rows:
         row = [cells.tidy(cell) for cell in raw]
-        if any(cell is not None for cell in row) and row != header:
+        blank = (cell is None or (cells.is_gap(cell) and not cells.is_error(cell)) for cell in row)
+        if not all(blank) and row != header:
             rows.append((number, row + [None] * (len(header) - len(row))))
+    if broken := next(filter(cells.is_error, header), None):
+        raise InputError(f"{name}: a header holds the error {broken}. Name that column.")
+    units: tuple[float | None, ...] = ()
+    words = (
+        [str(c).lower() for c in rows[0][1] if c is not None and not cells.is_gap(c)]
+        if rows
+        else []
+    )
+    if len(rows) > 1 and words and all(map(_UNIT_WORD.fullmatch, words)):
+        units = tuple(map(header_unit, rows.pop(0)[1]))
 
-    def is_prose(row: list[Any], last: bool) -> bool:
-        first, *rest = (cell for cell in row if cell is not None)
+    def is_prose(row: list[Cell], last: bool) -> bool:
+        if any(map(cells.is_error, row)):
+            return False
+        first, *rest = (cell for cell in row if cell is not None and not cells.is_gap(cell))
         if not isinstance(first, str) or is_number(first) or is_time(first):
             return False
         worded = not any(is_number(cell) or is_time(cell) for cell in rest)
@@ -161,7 +208,7 @@ def trim(grid: Grid, name: str, notes: list[str]) -> Grid:
             return True
         return last and (first.lower() in ("total", "totals", "sum") or (worded and len(rest) < 2))
 
-    kept: list[tuple[int, list[Any]]] = []
+    kept: list[tuple[int, list[Cell]]] = []
     for number, row in reversed(rows):
         if is_prose(row, last=not kept):
             notes.append(f"{name}, row {number} is read as a comment or a footer, not as data.")
@@ -174,4 +221,4 @@ def trim(grid: Grid, name: str, notes: list[str]) -> Grid:
             kept.append((number, row))
     if not kept:
         raise InputError(f"{name}: there are no rows under the header. Add at least one.")
-    return Grid(header, kept[::-1], grid.separator)
+    return Grid(header, kept[::-1], grid.separator, units=units)

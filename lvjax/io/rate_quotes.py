@@ -1,15 +1,16 @@
 """Tables of options on interest rates, and the checks that they share."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import NDArray
 
-from lvjax.calibration.caps import CapQuotes
 from lvjax.errors import InputError
 from lvjax.io.reader import MOST_QUOTES, Reader, repeated
-from lvjax.io.schema import RATE_LIMIT, VOL_LIMIT, QuotedJob
+from lvjax.io.schema import QuotedJob
 from lvjax.io.table import Table
-from lvjax.market.rates import Convention
+from lvjax.market.curve import Curve
+from lvjax.market.quotes import CapQuotes
+from lvjax.market.rates import Convention, forward_rate
+from lvjax.market.units import RATE_LIMIT, VOL_LIMIT, Scaled
 from lvjax.numerics.arrays import Floats
 
 _MOST_CAPLETS = 1200
@@ -17,7 +18,10 @@ _MOST_CAPLETS = 1200
 
 def strikes_or_offsets(table: Table) -> tuple[Floats, Floats]:
     """The columns `strike` and `strike_offset`. Each row has one, and NaN for the other."""
-    strike, offset = (table.rates(name, RATE_LIMIT, False) for name in ("strike", "strike_offset"))
+    columns = "strike", "strike_offset"
+    at_the_money = np.logical_or(*map(table.take_at_the_money, columns)) | table.was_matrix
+    table.fill("strike_offset", 0.0, at_the_money)
+    strike, offset = (table.rates(name, RATE_LIMIT, False, True) for name in columns)
     table.refuse(
         np.isnan(strike) == np.isnan(offset),
         "strike",
@@ -27,7 +31,12 @@ def strikes_or_offsets(table: Table) -> tuple[Floats, Floats]:
 
 
 def convention_of(
-    reader: Reader, table: Table, kinds: Any, values: Floats, lowest: Floats, shift: float
+    reader: Reader,
+    table: Table,
+    kinds: NDArray[np.str_],
+    values: Floats,
+    lowest: Floats,
+    shift: float,
 ) -> Convention:
     """The table's volatility convention. `lowest` is the lesser of each row's strike and forward.
 
@@ -56,14 +65,22 @@ def convention_of(
 
 
 def read_caps(
-    reader: Reader, job: QuotedJob, source: Any, accrual: float
-) -> tuple[CapQuotes, Table, Any]:
-    """A table of flat cap volatilities, and each row's kind of volatility."""
+    reader: Reader,
+    job: QuotedJob,
+    source: object,
+    accrual: float,
+    curve: Curve,
+    forward_curve: Curve,
+) -> tuple[CapQuotes, Table, NDArray[np.str_]]:
+    """A table of flat cap volatilities, and each row's kind of volatility.
+
+    The strike ATM is the swap rate of the cap's own caplets.
+    """
     known = ("tenor", "strike", "vol", "normal_vol")
     table = reader.table("caps", source, known, wide=("tenor", "strike", job.quote_column or "vol"))
     if len(table) > MOST_QUOTES:
         raise InputError(f"{table.name}: it is over the limit of {MOST_QUOTES:,} quotes. Split it.")
-    tenors, strikes = table.times("tenor"), table.rates("strike", RATE_LIMIT)
+    tenors = table.times("tenor")
     periods = np.round(tenors / accrual)
     table.refuse(np.abs(tenors - periods * accrual) > 0.04 + 0.001 * tenors, "tenor",
                  f"it is not a whole number of periods of {accrual:g}. Correct it, or accrual.")  # fmt: skip
@@ -71,6 +88,15 @@ def read_caps(
     table.refuse(
         periods > _MOST_CAPLETS, "tenor", f"a cap has at most {_MOST_CAPLETS} caplets. Remove it."
     )
+    fixings = accrual * np.arange(1.0, periods.max())
+    annuities = np.asarray(curve.forward_discount(0.0, fixings + accrual))
+    swap_rates = np.cumsum(annuities * forward_rate(forward_curve, fixings, accrual)) / np.cumsum(
+        annuities
+    )
+    at_the_money = table.take_at_the_money("strike")
+    for count in np.unique(periods[at_the_money]):
+        table.fill("strike", Scaled(swap_rates[int(count) - 2]), at_the_money & (periods == count))
+    strikes = table.rates("strike", RATE_LIMIT)
     table.refuse(
         repeated(np.c_[periods, strikes]), None, "this cap appears twice. Remove one of the rows."
     )

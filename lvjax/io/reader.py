@@ -4,17 +4,18 @@ import os
 from collections.abc import Collection
 from datetime import date
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from lvjax.calibration.curve import fit_nelson_siegel
 from lvjax.errors import InputError
-from lvjax.io.schema import RATE_LIMIT, BondSection, CurveSection, Job, QuotedJob
+from lvjax.io.cells import Ticks
+from lvjax.io.schema import BondSection, Job, QuotedJob
 from lvjax.io.table import Conventions, Table
 from lvjax.market.bond import Bond
-from lvjax.market.curve import Curve
 from lvjax.market.quotes import Quotes
+from lvjax.market.units import Scaled
 from lvjax.numerics.arrays import Floats
 from lvjax.numerics.draws import Sampling
 
@@ -25,12 +26,21 @@ TYPES = {"call": "call", "c": "call", "1": "call", "put": "put", "p": "put", "-1
 EXERCISES = {"european": "european", "e": "european", "american": "american", "a": "american"}
 
 
+class QuoteValues(NamedTuple):
+    """For each row, the column that its quote came from, its value, and its bid and ask or NaN."""
+
+    kind: NDArray[np.str_]
+    value: Floats
+    bid: Floats
+    ask: Floats
+
+
 def conventions_of(job: Job, saved: bool = False) -> Conventions:
     """How the job says to read its tables."""
     unit = {"decimal": None, "percent": 100.0, "bp": 1e4}[job.unit]
     files = job.files
     return Conventions(
-        job.valuation_date, unit, files.decimal, files.date_order, files.encoding, saved
+        job.valuation_date, unit, files.decimal, files.date_order, files.encoding, saved, job.ticks
     )
 
 
@@ -40,6 +50,7 @@ class Reader:
     def __init__(self, job: Job, name: str, folder: Path, saved: bool) -> None:
         self.job, self.name, self.folder = job, name, folder
         self.conventions = conventions_of(job, saved)
+        self.diagnostics: dict[str, float] = {}  # what the inputs imply, for the result
         self._tables: dict[str, Table] = {}
         self._notes: list[str] = []
 
@@ -83,45 +94,9 @@ class Reader:
         matures = section.maturity
         if not isinstance(matures, date) and matures < 1e-4:
             raise self.fault("bond.maturity", "the bond has matured. Give a later maturity.")
-        return Bond.regular(section.coupon, matures, section.frequency, self.job.valuation_date)
-
-    def curve(self, section: CurveSection | None, key: str = "curve") -> Curve:
-        """A flat curve, or one through a table's zero rates, discount factors or par rates."""
-        if section is None or (section.rate is None) == (section.file is None):
-            raise self.fault(key, f"give [{key}] with exactly one of rate and file.")
-        if section.rate is not None:
-            return Curve.flat(section.rate)
-        kinds = ("zero_rate", "discount", "par_rate")
-        table = self.table(f"{key}.file", section.file, ("time", *kinds))
-        given = [kind for kind in kinds if kind in table]
-        if len(given) != 1:
-            raise InputError(f"{table.name}: give exactly one of the columns {', '.join(kinds)}.")
-        times: Any = table.times("time")
-        table.refuse(times < 0, "time", "it is before today. Remove the row.")
-        table.refuse(repeated(times), "time", "it appears twice. Remove one of the rows.")
-        table.refuse(np.arange(len(times)) >= 20_000, None, "a curve has at most 20,000 pillars.")
-        values: Any = table.rates(given[0], RATE_LIMIT) if given != ["discount"] else None
-        if values is None:
-            values = table.numbers("discount")
-            table.refuse((values <= 0) | (values > 3), "discount", "give a factor near or under 1.")
-        if section.fit == "nelson-siegel":
-            if given != ["par_rate"] or len(times) < 4 or times.min() == 0:
-                raise self.fault(
-                    f"{key}.fit", "Nelson-Siegel needs a par_rate at four or more later times."
-                )
-            curve, miss = fit_nelson_siegel(times, values, section.frequency)
-            self.note(
-                f"{table.name}: the Nelson-Siegel curve misses by at most {1e4 * miss:.2g} bp."
-            )
-            return curve
-        try:
-            if given == ["par_rate"]:
-                return Curve.from_par_rates(times, values, section.frequency)
-            return (Curve.from_discounts if given == ["discount"] else Curve.from_zero_rates)(
-                times, values
-            )
-        except InputError as error:
-            raise InputError(f"{table.name}: {error}") from None
+        return Bond.regular(
+            Scaled(section.coupon), matures, section.frequency, self.job.valuation_date
+        )
 
     def option_quotes(self, job: QuotedJob, vol_limit: float, american: bool = False) -> Quotes:
         """Quotes of options on a positive underlying. `american` is the style of rows with none."""
@@ -129,13 +104,16 @@ class Reader:
         wide = ("expiry", "strike", job.quote_column or "vol")
         table = self.table("quotes", job.quotes, known, wide=wide)
         table.split_suffix("strike", "CP", "type")
-        expiry, strike = self.expiries(table, job), table.numbers("strike", ticks=32)
+        expiry, strike = self.expiries(table, job), table.numbers("strike", ticks=job.ticks)
         table.refuse(strike <= 0, "strike", "it must be positive, as this underlying is. Zero and "
                      "negative strikes need a rate model with normal or shifted volatilities.")  # fmt: skip
         sign = np.array(
-            [{"call": 1.0, "put": -1.0, None: 0.0}[w] for w in table.words("type", TYPES)]
+            [
+                {"call": 1.0, "put": -1.0, None: 0.0}[w]
+                for w in table.words("type", TYPES, gaps=True)
+            ]
         )
-        kind, value, bid, ask = self.quote_values(table, job, vol_limit)
+        kind, value, bid, ask = self.quote_values(table, job, vol_limit, on_rate=False)
         priced = ~np.isin(kind, KINDS[:2])
         table.refuse(priced & (sign == 0), "type", "a price needs its type. Write call or put.")
         styles = table.words("exercise", EXERCISES)
@@ -157,8 +135,15 @@ class Reader:
             raise InputError(f"{table.name}: it is over the limit of {limits}. Split it.")
         return expiry
 
-    def quote_values(self, table: Table, job: QuotedJob, vol_limit: float) -> tuple[Any, ...]:
-        """Each row's kind of quote, its value, and its bid and ask."""
+    def quote_values(
+        self, table: Table, job: QuotedJob, vol_limit: float, on_rate: bool = True
+    ) -> QuoteValues:
+        """Each row's quote. The price of an option `on_rate` is per unit of notional."""
+        premium = Ticks(64, job.ticks.level / 30, bare=True)  # of an option, a few percent
+
+        def prices(column: str) -> Floats:
+            return table.numbers(column, False, True, ticks=premium, per_unit=on_rate)
+
         kinds = [job.quote_column] if job.quote_column else [k for k in KINDS if k in table]
         if "ask" in table and not job.quote_column:
             # Beside a two-sided market, a price column is a last trade, and may be stale.
@@ -171,13 +156,13 @@ class Reader:
                 "Add one of vol, normal_vol, price, forward_price, or bid and ask."
             )
         columns = {
-            k: table.rates(k, vol_limit if k == "vol" else np.inf, False)
-            if k in KINDS[:2] else table.numbers(k, False, ticks=64)
+            k: table.rates(k, vol_limit if k == "vol" else np.inf, False, True)
+            if k in KINDS[:2] else prices(k)
             for k in kinds
         }  # fmt: skip
         bid = ask = np.full(len(table), np.nan)
         if "bid" in columns:
-            bid, ask = columns["bid"], table.numbers("ask", False, ticks=64)
+            bid, ask = columns["bid"], prices("ask")
             bid = np.where(np.isnan(bid) & ~np.isnan(ask), 0.0, bid)
             table.refuse(
                 ~np.isnan(bid) & np.isnan(ask), "ask", "it is empty. Fill it, or remove the row."
@@ -196,9 +181,11 @@ class Reader:
             table.refuse(column < 0, k, "it is negative. Correct it, or remove the row.")
             if k in KINDS[:2]:
                 table.refuse(column == 0, k, "it is zero. Correct it, or remove the row.")
-        return np.array(kinds)[filled.argmax(axis=0)], np.nansum(values, axis=0), bid, ask
+        return QuoteValues(
+            np.array(kinds)[filled.argmax(axis=0)], np.nansum(values, axis=0), bid, ask
+        )
 
 
-def repeated(values: Any) -> Any:
+def repeated(values: Floats) -> NDArray[np.bool_]:
     """Flags for the entries that equal an earlier one."""
     return ~np.isin(np.arange(len(values)), np.unique(values, return_index=True, axis=0)[1])

@@ -15,7 +15,8 @@ from pydantic import (
 )
 
 from lvjax.errors import InputError, suggest
-from lvjax.io import cells
+from lvjax.io import cells, curve_objects
+from lvjax.market.units import RATE_LIMIT, VOL_LIMIT
 
 S = TypeVar("S", bound="Section")
 
@@ -36,11 +37,11 @@ def _years(value: Any, info: ValidationInfo) -> float:
 def _years_or_date(value: Any, info: ValidationInfo) -> float | date:
     if (time := _years(value, info)) <= 0:
         raise ValueError("it is not after today. Give a later one.")
-    return cells.calendar_date(cells.tidy(value), (info.context or {}).get("order")) or time
+    return cells.any_date(cells.tidy(value), (info.context or {}).get("order")) or time
 
 
 def _day(value: Any, info: ValidationInfo) -> date:
-    day = cells.calendar_date(cells.tidy(value), (info.context or {}).get("order"))
+    day = cells.any_date(cells.tidy(value), (info.context or {}).get("order"))
     if day is None or not 1800 < day.year < 3000:
         raise ValueError(f"'{value}' is not a date. Write it like 2024-06-14.")
     return day
@@ -48,14 +49,14 @@ def _day(value: Any, info: ValidationInfo) -> date:
 
 def _day_or_years(value: Any, info: ValidationInfo) -> date | float:
     cell = cells.tidy(value)
-    return cells.years(cell, None) if isinstance(cell, float) else _day(value, info)
+    return cells.years(cell, None) if isinstance(cell, float) and cell < 1e4 else _day(value, info)
 
 
-# The limits are where a number with no unit is more likely a percentage than a decimal.
-RATE_LIMIT, VOL_LIMIT, BOND_VOL_LIMIT = 0.3, 4.0, 1.0
+# With nothing to compare it to, 110'162 is a bond future's price and 11'200 a Swiss index level.
+_TICKS = cells.Ticks(level=2000.0)
 Rate = Annotated[float, Field(gt=-1, lt=10), _decimal(RATE_LIMIT)]
 Vol = Annotated[float, Field(ge=0, lt=20), _decimal(VOL_LIMIT)]
-Number = Annotated[float, BeforeValidator(lambda v: cells.number(cells.tidy(v), ticks=32)[0])]
+Number = Annotated[float, BeforeValidator(lambda v: cells.number(cells.tidy(v), ticks=_TICKS)[0])]
 Positive = Annotated[Number, Field(gt=0)]
 NotNegative = Annotated[Number, Field(ge=0)]
 MeanReversion = Annotated[Number, Field(ge=-1, le=20)]
@@ -93,6 +94,14 @@ class CurveSection(Section):
     fit: Literal["bootstrap", "nelson-siegel"] = "bootstrap"
 
 
+def _curve_section(value: object, info: ValidationInfo) -> object:
+    table = curve_objects.as_table(value, (info.context or {}).get("today"))
+    return value if table is None else {"file": table}
+
+
+AnyCurve = Annotated[CurveSection, BeforeValidator(_curve_section)]
+
+
 class BondSection(Section):
     """A fixed-coupon bond."""
 
@@ -126,8 +135,13 @@ class Job(Section):
     valuation_date: Day | None = None
     unit: Literal["decimal", "percent", "bp"] = "decimal"
     files: Files = Field(default_factory=Files)
-    curve: CurveSection | None = None
+    curve: AnyCurve | None = None
     settings: Settings = Field(default_factory=Settings)
+
+    @property
+    def ticks(self) -> cells.Ticks:
+        """How to read a price of the underlying that is written in fractions."""
+        return cells.Ticks(cash=True)
 
 
 class QuotedJob(Job):

@@ -1,24 +1,43 @@
 """The one table reader, for quotes, curves, trades and histories."""
 
+import copy
 import dataclasses
+import itertools
 import os
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from datetime import date
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from lvjax.errors import InputError, suggest
-from lvjax.io import cells, layout
+from lvjax.io import cells, layout, reshape
+from lvjax.io.cells import Cell
+from lvjax.market.units import VOL_LIMIT
 from lvjax.numerics.arrays import Floats
+
+T = TypeVar("T")
+
+
+class Frame(Protocol):
+    """A DataFrame or a dict of columns."""
+
+    def items(self) -> Iterable[tuple[Any, Any]]: ...
+
+
+TableSource = str | os.PathLike[str] | Frame | Sequence[Mapping[str, object]]
 
 
 @dataclasses.dataclass(frozen=True)
 class Conventions:
-    """What the job says about its tables. A `saved` table is in plain decimals and was checked."""
+    """What the job says about its tables. A `saved` table is in plain decimals and was checked.
+
+    `ticks` is how to read a price of the job's underlying.
+    """
 
     today: date | None = None
     unit: float | None = None
@@ -26,6 +45,7 @@ class Conventions:
     date_order: str | None = None
     encoding: str | None = None
     saved: bool = False
+    ticks: cells.Ticks = dataclasses.field(default_factory=cells.Ticks)
 
 
 class Table:
@@ -38,7 +58,7 @@ class Table:
 
     def __init__(
         self,
-        source: Any,
+        source: object,
         name: str,
         known: Collection[str],
         conventions: Conventions,
@@ -55,18 +75,20 @@ class Table:
             grid = _in_memory(source, name, known)
         written, guess = dict(grid.rows), grid.guessed_code_page
         grid = layout.trim(grid, self.name, self.notes)
+        self.was_matrix = bool(wide) and reshape.is_matrix(grid, known)
+        if wide and self.was_matrix:
+            grid = reshape.unfold(grid, self.name, known, wide, self.notes)
+        elif {"type", "bid"} <= set(known):
+            grid = reshape.stack_sides(grid, self.name, known, self.notes)
         names = [layout.column_name(cell, known) for cell in grid.header]
-        if wide and not any(names[1:]) and any(map(_is_label, grid.header[1:])):
-            grid = self._unfold(grid, known, wide)
-            names = list(grid.header)
         self.rows = np.array([number for number, _ in grid.rows])
-        self._cells: dict[str, list[Any]] = {}
+        self._cells: dict[str, list[Cell]] = {}
         self._units: dict[str, float | None] = {}
         self._take_columns(grid, names, known, series)
         if "id" in names:  # a label is kept as it was typed, even if it reads as "NA"
             at = names.index("id")
             self._cells["id"] = [[*written[n], *[""] * len(names)][at] for n in self.rows]
-            if guess and not "".join(self._cells["id"]).isascii():
+            if guess and not "".join(map(str, self._cells["id"])).isascii():
                 self.notes.append(
                     f"{self.name} is not Unicode, so its ids are read as {guess}. "
                     "If they look wrong, set files.encoding in the job."
@@ -84,7 +106,8 @@ class Table:
         return len(self.rows)
 
     def __contains__(self, column: str) -> bool:
-        return any(cell is not None for cell in self._cells.get(column, ()))
+        given = self._cells.get(column, ())
+        return any(cell is not None and not cells.is_gap(cell) for cell in given)
 
     @property
     def columns(self) -> list[str]:
@@ -96,15 +119,25 @@ class Table:
         place = f"{self.name}, row {self.rows[index]}" + (f", column {column}" if column else "")
         return InputError(f"{place}: {reason}")
 
-    def refuse(self, bad: Any, column: str | None, reason: str) -> None:
+    def refuse(self, bad: ArrayLike, column: str | None, reason: str) -> None:
         """Raise for the first row flagged in `bad`."""
         if np.any(bad):
             raise self.fault(int(np.argmax(bad)), column, reason)
 
-    def fill(self, column: str, value: Any) -> None:
-        """Put `value` in a column's empty cells."""
+    def fill(self, column: str, value: Cell, rows: ArrayLike = True) -> None:
+        """Put `value` in a column's empty cells, or in those of the flagged `rows`."""
         given = self._cells.get(column, [None] * len(self))
-        self._cells[column] = [value if cell is None else cell for cell in given]
+        pairs = zip(given, np.broadcast_to(rows, len(self)), strict=True)
+        self._cells[column] = [value if cell is None and chosen else cell for cell, chosen in pairs]
+
+    def only(self, rows: NDArray[np.bool_], column: str) -> "Table":
+        """Some rows of one column, for a column whose rows are not all read alike."""
+        part = copy.copy(self)
+        part.rows, part.parsed = self.rows[rows], {}
+        part._cells = {
+            k: list(itertools.compress(v, rows)) for k, v in self._cells.items() if k == column
+        }
+        return part
 
     def split_suffix(self, column: str, letters: str, into: str) -> None:
         """Move a trailing letter, as in the strike `112.75C`, to the column `into`."""
@@ -114,53 +147,109 @@ class Table:
                 self._cells[column][i] = parts[1]
                 self._cells[into][i] = self._cells[into][i] or parts[2]
 
-    def read(self, column: str, parse: Callable[[Any], Any], required: bool = True) -> list[Any]:
-        """Parse each cell; an empty one is None, or an error if the column is required."""
-        if required and column not in self._cells:
+    def take_at_the_money(self, column: str) -> NDArray[np.bool_]:
+        """Which of a column's cells say ATM. They are emptied."""
+        given = self._cells.get(column, [None] * len(self))
+        found = np.array([layout.is_at_the_money(cell) for cell in given])
+        if found.any():
+            self._cells[column] = [None if atm else c for c, atm in zip(given, found, strict=True)]
+        return found
+
+    def read(
+        self,
+        column: str,
+        parse: Callable[[Cell], T],
+        required: ArrayLike = True,
+        gaps: ArrayLike = False,
+    ) -> list[T | None]:
+        """Parse each cell. An empty one is None, or an error in a row where it is `required`.
+
+        A cell that is marked as missing counts as empty only where `gaps` are allowed, which is
+        never where a default would stand in for it.
+        """
+        if np.any(required) and column not in self._cells:
             raise InputError(f"{self.name}: there is no column '{column}'. Add it to the header.")
-        values = []
+        values: list[T | None] = []
+        needed, optional = (np.broadcast_to(x, len(self)).tolist() for x in (required, gaps))
         for index, cell in enumerate(self._cells.get(column, [None] * len(self))):
-            if cell is None and required:
+            cell = None if optional[index] and cells.is_gap(cell) else cell
+            if cell is None and needed[index]:
                 raise self.fault(index, column, "the cell is empty. Fill it, or remove the row.")
             try:
                 values.append(None if cell is None else parse(cell))
             except ValueError as error:
-                raise self.fault(index, column, str(error)) from None
+                raise self.fault(index, column, _unreadable(cell) or str(error)) from None
         if column in self:
             self.parsed[column] = values
         return values
 
-    def numbers(self, column: str, required: bool = True, ticks: int | None = None) -> Floats:
-        """Plain numbers, NaN where empty. `ticks` allows prices in 32nds or 64ths."""
-        parse = self.read(column, lambda c: cells.number(c, self._mark, ticks)[0], required)
-        return np.array(parse, float)
+    def numbers(
+        self, column: str, required: bool = True, gaps: ArrayLike = False, *,
+        ticks: cells.Ticks | None = None, per_unit: bool = False,
+    ) -> Floats:  # fmt: skip
+        """Plain numbers, NaN where empty. `ticks` allows prices in 32nds or 64ths.
 
-    def rates(self, column: str, limit: float, required: bool = True) -> Floats:
+        Numbers that are `per_unit` of notional take the unit that their header names.
+        """
+        unit = (per_unit and self._units.get(column)) or 1.0
+        if ticks and ticks.bare:
+            # An apostrophe before any other number shows that it is there only to force text.
+            marked = [c for c in self._cells.get(column, ()) if isinstance(c, str) and c[0] == "'"]
+            ticks = ticks._replace(bare=all(re.fullmatch(r"'\d{1,3}\+?", c) for c in marked))
+
+        def parse(cell: Cell) -> float:
+            if ticks and ticks.bare and str(cell).lower() in ("cab", "cabinet"):
+                return 0.0  # the token price at which a worthless option is closed
+            value, named = cells.number(cell, self._mark, ticks)
+            return value if named else value / unit
+
+        return np.array(self.read(column, parse, required, gaps), float)
+
+    def rates(
+        self, column: str, limit: float, required: ArrayLike = True, gaps: ArrayLike = False
+    ) -> Floats:
         """Rates or volatilities as decimals; one above `limit` must name its unit."""
         unit = None if self.conventions.saved else self._units.get(column) or self.conventions.unit
-        limit = np.inf if self.conventions.saved else limit
-        parse = self.read(column, lambda c: cells.scaled(c, limit, self._mark, unit), required)
-        return np.array(parse, float)
 
-    def times(self, column: str, required: bool = True, span: bool = False) -> Floats:
+        def within(most: float) -> Floats:
+            found = self.read(
+                column, lambda c: cells.scaled(c, most, self._mark, unit), required, gaps
+            )
+            return np.array(found, float)
+
+        values = within(np.inf)
+        if self.conventions.saved or not (np.abs(values) > limit).any():
+            return values
+        # A short option's far wing can pass the limit in a column that is plainly in decimals.
+        wing = limit == VOL_LIMIT and np.nanmedian(values) < limit / 2
+        return within(2.5 * limit if wing else limit)
+
+    def times(
+        self, column: str, required: bool = True, gaps: ArrayLike = False, *, span: bool = False
+    ) -> Floats:
         """Years from today; with `span`, lengths of time that no calendar applies to."""
         today = None if span else self.conventions.today
-        parse = self.read(
-            column, lambda c: cells.years(c, today, self._mark, self._order), required
+        found = self.read(
+            column, lambda c: cells.years(c, today, self._mark, self._order), required, gaps
         )
-        return np.array(parse, float)
+        return np.array(found, float)
 
     def dates(self, column: str) -> list[Any]:
         """Calendar dates, or numbers of years where the cells are numbers."""
         return self.read(
-            column,
-            lambda c: cells.calendar_date(c, self._order) or cells.years(c, None, self._mark),
+            column, lambda c: cells.any_date(c, self._order) or cells.years(c, None, self._mark)
         )
 
-    def words(self, column: str, meanings: Mapping[str, str], required: bool = False) -> list[Any]:
+    def words(
+        self,
+        column: str,
+        meanings: Mapping[str, str],
+        required: bool = False,
+        gaps: ArrayLike = False,
+    ) -> list[str | None]:
         """Each cell's meaning, whatever its case."""
 
-        def meaning(cell: Any) -> str:
+        def meaning(cell: Cell) -> str:
             word = re.sub(
                 "[ _]", "-", f"{cell:g}" if isinstance(cell, float) else str(cell).lower()
             )
@@ -170,19 +259,20 @@ class Table:
                 )
             return meanings[word]
 
-        return self.read(column, meaning, required)
+        return self.read(column, meaning, required, gaps)
 
     def _take_columns(
         self, grid: layout.Grid, names: list[Any], known: Collection[str], series: bool
     ) -> None:
         for at, (cell, name) in enumerate(zip(grid.header, names, strict=True)):
-            column = [row[at] for _, row in grid.rows]
-            if series and name is None and cell is not None:
+            column = grid.column(at)
+            remarks = series and not layout.is_time(cell) and layout.is_remarks(column)
+            if series and name is None and cell is not None and not remarks:
                 name = str(cell)
             if name in self._cells:
                 raise InputError(f"{self.name}: two columns mean '{name}'. Remove or rename one.")
             if name is not None:
-                self._cells[name], self._units[name] = column, layout.header_unit(cell)
+                self._cells[name], self._units[name] = column, grid.unit(at)
             elif near := get_close_matches(str(cell).lower(), set(known) - set(names), 1, 0.8):
                 raise InputError(
                     f"{self.name}: the column '{cell}' is unknown. Did you mean '{near[0]}'?"
@@ -192,34 +282,16 @@ class Table:
         if unused := ", ".join(self.ignored):
             self.notes.append(f"{self.name}: these columns are not used: {unused}.")
 
-    def _unfold(
-        self, grid: layout.Grid, known: Collection[str], wide: tuple[str, str, str]
-    ) -> layout.Grid:
-        time, strike, value = wide
-        corner = layout.column_name(re.split(r"[/\\]", str(grid.header[0]))[0], known)
-        if any(map(layout.is_time, grid.header[1:])) or corner == strike:
-            down, across = strike, time
-        elif corner == time or any(layout.is_time(row[0]) for _, row in grid.rows):
-            down, across = time, strike
-        else:
-            raise InputError(
-                f"{self.name}: it is not clear whether the matrix runs down by {time} or by "
-                f"{strike}. Write one of the two in its top left cell."
-            )
-        self.notes.append(f"{self.name} is read as a matrix of {value}, with {down} down the side.")
-        rows = [
-            (number, [row[0], label, cell])
-            for number, row in grid.rows
-            for label, cell in zip(grid.header[1:], row[1:], strict=False)
-            if cell is not None
-        ]
-        if not rows:
-            raise InputError(f"{self.name}: the matrix is empty. Fill at least one cell.")
-        return layout.Grid([down, across, value], rows, grid.separator)
 
-
-def _is_label(cell: Any) -> bool:
-    return layout.is_number(cell) or layout.is_time(cell)
+def _unreadable(cell: Cell) -> str | None:
+    """Why a cell has no value at all, if that is the matter with it."""
+    if cell == cells.UNCALCULATED:
+        return "its formula has no stored value. Open the workbook, let it calculate, and save it."
+    if cells.is_error(cell):
+        return f"it holds the spreadsheet error {cell}. Correct it."
+    if cells.is_gap(cell):
+        return f"'{cell}' marks a missing value. Give one; only an empty cell takes the default."
+    return None
 
 
 def _in_memory(source: Any, name: str, known: Collection[str]) -> layout.Grid:

@@ -2,17 +2,19 @@
 
 import dataclasses
 import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lvjax.errors import InputError
+from lvjax.io.cells import Ticks
 from lvjax.io.reader import EXERCISES, TYPES
-from lvjax.io.table import Conventions, Table
+from lvjax.io.table import Conventions, Table, TableSource
 from lvjax.market.products import PRODUCTS, Product
 from lvjax.numerics.arrays import Floats
 
-_NUMBERS = ("strike", "frequency", "lower", "upper", "rebate")
+_LEVELS = ("strike", "lower", "upper", "rebate")
 _COLUMNS = (
     "id",
     "quantity",
@@ -22,11 +24,15 @@ _COLUMNS = (
     "maturity",
     "exercise",
     "knock",
-    *_NUMBERS,
+    "frequency",
+    *_LEVELS,
 )
 _TYPES = TYPES | {"payer": "payer", "receiver": "receiver", "cap": "call", "floor": "put"}
 _KNOCKS = {"in": "in", "out": "out", "knock-in": "in", "knock-out": "out", "ki": "in", "ko": "out"}
 _ABOUT_A_BARRIER = re.compile(r"barrier|knock|(?<![a-z])k[io](?![a-z])", re.IGNORECASE)
+
+
+TradeSource = Product | Sequence[Product] | TableSource
 
 
 class Trades(NamedTuple):
@@ -39,7 +45,7 @@ class Trades(NamedTuple):
     notes: list[str]
 
 
-def read_trades(source: Any, conventions: Conventions) -> Trades:
+def read_trades(source: TradeSource, conventions: Conventions) -> Trades:
     """A book from a file, a DataFrame, a dict of columns, a product or a list of products."""
     listed = [source] if isinstance(source, Product) else source
     if isinstance(listed, list | tuple) and all(isinstance(p, Product) for p in listed):
@@ -54,21 +60,22 @@ def read_trades(source: Any, conventions: Conventions) -> Trades:
         )
     table.fill("product", "option")
     names = table.words("product", {name: name for name in PRODUCTS})
-    terms: dict[str, Any] = {name: table.numbers(name, name == "strike", 32) for name in _NUMBERS}
-    on_rate = np.array([PRODUCTS[name].on_rate for name in names])
-    for name in ("strike", "lower", "upper"):
-        reason = 'it is over 100% for a rate. Was percent meant? Write it like "4.2%" or 0.042.'
-        table.refuse(on_rate & (np.abs(terms[name]) >= 1), name, reason)
-    terms |= {
+    kinds = [PRODUCTS[str(name)] for name in names]
+
+    def unused_by(term: str) -> list[bool]:
+        return [term not in kind.__dataclass_fields__ for kind in kinds]
+
+    terms: dict[str, Any] = {name: _levels(table, name, kinds) for name in _LEVELS} | {
+        "frequency": table.numbers("frequency", False, unused_by("frequency")),
         "expiry": table.times("expiry"),
-        "maturity": table.times("maturity", required=False),
+        "maturity": table.times("maturity", False, unused_by("maturity")),
         "type": table.words("type", _TYPES, required=True),
         "exercise": table.words("exercise", EXERCISES),
         "knock": table.words("knock", _KNOCKS),
     }
     products = [
-        _product(table, i, PRODUCTS[name], {key: column[i] for key, column in terms.items()})
-        for i, name in enumerate(names)
+        _product(table, i, kind, {key: column[i] for key, column in terms.items()})
+        for i, kind in enumerate(kinds)
     ]
     labels = table.read("id", lambda c: f"{c:.15g}" if isinstance(c, float) else str(c), False)
     ids = [(label or "").strip() or str(n) for n, label in enumerate(labels, 1)]
@@ -77,6 +84,21 @@ def read_trades(source: Any, conventions: Conventions) -> Trades:
         f"{table.name}, row {row} ({label})" for row, label in zip(table.rows, ids, strict=True)
     ]
     return Trades(ids, quantities, products, places, table.notes)
+
+
+def _levels(table: Table, column: str, kinds: list[type[Product]]) -> Floats:
+    """A column in each product's own units: a rate, a cash bond's price, or the job's underlying."""
+    own, required = table.conventions.ticks, column == "strike"
+    on_rate = np.array([kind.on_rate for kind in kinds])
+    on_bond = np.array(["bond" in kind.name for kind in kinds])
+    levels = np.full(len(table), np.nan)
+    for rows, ticks in ((on_rate, None), (on_bond, Ticks(cash=True)), (~on_rate & ~on_bond, own)):
+        if rows.any():
+            part = table if rows.all() else table.only(rows, column)
+            levels[rows] = part.numbers(column, required, ticks=ticks, per_unit=ticks is None)
+    reason = 'it is over 100% for a rate. Was percent meant? Write it like "4.2%" or 0.042.'
+    table.refuse(on_rate & (np.abs(levels) >= 1) & (column != "rebate"), column, reason)
+    return levels
 
 
 def _product(table: Table, index: int, kind: type[Product], cells: dict[str, Any]) -> Product:

@@ -1,14 +1,17 @@
-"""Finds and names static arbitrage among option quotes."""
+"""Finds and names static arbitrage among option quotes.
+
+Only a position that could be traded counts: bought at the ask and sold at the bid, where a quote
+has them. No price is interpolated in a way that the quotes themselves do not bound.
+"""
 
 import dataclasses
 import itertools
 
 import numpy as np
-from numpy.typing import NDArray
 
-from lvjax.market.black import black_price
+from lvjax.market.black import option_value
 from lvjax.market.quotes import OptionMarket, Quotes, listed
-from lvjax.numerics.arrays import Floats
+from lvjax.numerics.arrays import Floats, Ints
 
 _ROUNDING = 1e-9  # of the forward
 
@@ -20,30 +23,39 @@ def find_arbitrage(market: OptionMarket, shift: float = 0.0) -> list[str]:
     """
     q = market.quotes
     puts = np.asarray(
-        black_price(market.forward, q.strike, q.expiry, np.nan_to_num(market.vol), -1)
+        option_value(market.forward, q.strike, q.expiry, np.nan_to_num(market.vol), -1)
     )
+    half = np.nan_to_num(0.5 * (q.ask - q.bid)) / market.scale
     slices = [_one_a_strike(market, expiry) for expiry in market.expiries]
-    quoted = dataclasses.replace(q, strike=q.strike - shift)
-    slack = _ROUNDING * market.forward.max()
-    found = [
-        sentence for index in slices for sentence in strike_arbitrage(quoted, index, puts, slack)
-    ]
-    k, variance = np.log(q.strike / market.forward), market.vol**2 * q.expiry
+    quoted, slack = (
+        dataclasses.replace(q, strike=q.strike - shift),
+        _ROUNDING * market.forward.max(),
+    )
+    found = [s for index in slices for s in strike_arbitrage(quoted, index, puts, half, slack)]
+    k, bid, ask = (x / market.forward for x in (q.strike, puts - half, puts + half))
     for early, late in itertools.pairwise(slices):
-        ceiling = np.interp(k[early], k[late], variance[late], left=np.inf, right=np.inf)
-        floor = np.interp(k[late], k[early], variance[early], left=0, right=0)
-        high, low = early[variance[early] > ceiling + 1e-12], late[variance[late] < floor - 1e-12]
-        if high.size or low.size:
-            strikes = np.unique(q.strike[np.r_[high, low]])
+        # A later put is worth at most the chord between its neighbours.
+        ceiling = np.interp(k[early], k[late], ask[late], left=np.inf, right=np.inf)
+        dear = early[bid[early] > ceiling + _ROUNDING]
+        cheap = late[ask[late] < _floor(k[late], k[early], bid[early], ask[early]) - _ROUNDING]
+        if (index := np.r_[dear, cheap]).size:
             found.append(
                 f"Arbitrage in {q.source}: the calendar spread from expiry {q.expiry[early[0]]:.4g} to "
-                f"{q.expiry[late[0]]:.4g} is negative at strike {listed(strikes)} "
-                f"(row {listed(q.rows[np.r_[high, low]])})."
+                f"{q.expiry[late[0]]:.4g} is negative at strike {listed(np.unique(quoted.strike[index]))} "
+                f"(row {listed(q.rows[index])})."
             )
     return found
 
 
-def _one_a_strike(market: OptionMarket, expiry: float) -> NDArray[np.int_]:
+def _floor(at: Floats, k: Floats, bid: Floats, ask: Floats) -> Floats:
+    """The least that a convex put price can be: the chords of the strikes on each side, extended."""
+    rising = np.r_[0.0, (bid[1:] - ask[:-1]) / np.diff(k)].clip(0)
+    falling = np.r_[(ask[1:] - bid[:-1]) / np.diff(k), 1.0].clip(max=1)
+    gaps = at[:, None] - k
+    return np.asarray((bid + gaps * np.where(gaps >= 0, rising, falling)).max(axis=1))
+
+
+def _one_a_strike(market: OptionMarket, expiry: float) -> Ints:
     """The quotes of one expiry in strike order; of a call and a put, the one out of the money."""
     q = market.quotes
     index = np.flatnonzero(market.used & (q.expiry == expiry))
@@ -51,24 +63,34 @@ def _one_a_strike(market: OptionMarket, expiry: float) -> NDArray[np.int_]:
     return index[np.unique(q.strike[index], return_index=True)[1]]
 
 
+def butterflies(strikes: Floats, bid: Floats, ask: Floats, slack: float) -> Ints:
+    """The places among increasing strikes whose bid is above the chord of their neighbours' asks."""
+    gaps = np.diff(strikes)
+    chord = (ask[:-2] * gaps[1:] + ask[2:] * gaps[:-1]) / (gaps[1:] + gaps[:-1])
+    return 1 + np.flatnonzero(bid[1:-1] > chord + slack)
+
+
 def strike_arbitrage(
-    quotes: Quotes, index: NDArray[np.int_], puts: Floats, slack: float
+    quotes: Quotes, index: Ints, puts: Floats, half: Floats, slack: float
 ) -> list[str]:
-    """Negative spreads and butterflies among the quotes `index`, whose strikes increase."""
-    strike, rows, put = quotes.strike[index], quotes.rows[index], puts[index]
-    place, gaps = (
-        f"Arbitrage in {quotes.source}: at expiry {quotes.expiry[index[0]]:.4g}",
-        np.diff(strike),
-    )
-    found = [
-        f"{place} the {strike[i + 1]:g} put (row {rows[i + 1]}) is cheaper than the {strike[i]:g}."
-        for i in np.flatnonzero(np.diff(put) < -slack)
-    ] + [
-        f"{place} the {strike[i]:g} call (row {rows[i]}) is cheaper than the {strike[i + 1]:g}."
-        for i in np.flatnonzero(np.diff(put) > gaps + slack)
+    """Negative spreads and butterflies among the quotes `index`, whose strikes increase.
+
+    `puts` are the quotes as undiscounted puts, by parity, and `half` their half spreads.
+    """
+    strike, rows, signs = quotes.strike[index], quotes.rows[index], quotes.sign[index]
+    bid, ask = (puts - half)[index], (puts + half)[index]
+    place = f"Arbitrage in {quotes.source}: at expiry {quotes.expiry[index[0]]:.4g}"
+
+    def cheaper(kind: str, i: int, other: int) -> str:
+        by_parity = ", by put-call parity," if signs[i] == (1 if kind == "put" else -1) else ""
+        return f"{place}{by_parity} the {strike[i]:g} {kind} (row {rows[i]}) is cheaper than the {strike[other]:g}."
+
+    found = [cheaper("put", i + 1, i) for i in np.flatnonzero(ask[1:] < bid[:-1] - slack)]
+    found += [
+        cheaper("call", i, i + 1)
+        for i in np.flatnonzero(bid[1:] - ask[:-1] > np.diff(strike) + slack)
     ]
-    negative = 1 + np.flatnonzero(np.diff(np.diff(put) / gaps) * gaps[1:] < -slack)
-    if negative.size:
+    if (negative := butterflies(strike, bid, ask, slack / 2)).size:
         found.append(
             f"{place} the butterfly is negative at strike {listed(strike[negative])} "
             f"(row {listed(rows[negative])})."

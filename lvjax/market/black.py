@@ -1,45 +1,38 @@
 """Black, shifted Black and Bachelier prices, and the volatilities that they imply.
 
-Prices are undiscounted. `sign` is +1 for a call and -1 for a put. Arguments broadcast.
+Prices are undiscounted. `sign` is +1 for a call and -1 for a put. Arguments broadcast, and may be
+numbers, lists, arrays or pandas Series. Times are in years, and volatilities are per root year.
 """
 
-from collections.abc import Callable
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from lvjax.engines.lognormal import NO_DEVIATION, lognormal_value
 from lvjax.errors import InputError
-from lvjax.numerics.arrays import Real, is_concrete, normal_cdf, normal_pdf, safe_sqrt
+from lvjax.numerics import xp
+from lvjax.numerics.arrays import Real, as_array, as_result, normal_cdf, normal_pdf, safe_sqrt
+from lvjax.numerics.kernels import kernel
 from lvjax.numerics.roots import increasing_root
 
 _TINY = 1e-300
-
-
-def _normal_value(forward: Array, strike: Array, deviation: Array, sign: Array) -> Array:
-    random = deviation > NO_DEVIATION
-    s, gain = jnp.where(random, deviation, 1.0), sign * (forward - strike)
-    value = gain * normal_cdf(gain / s) + s * normal_pdf(gain / s)
-    return jnp.where(random, value, jnp.maximum(gain, 0.0))
+_WORTH_COMPILING = 4096  # options in one call
 
 
 def black_price(
     forward: Real, strike: Real, expiry: Real, vol: Real, sign: Real = 1.0, shift: Real = 0.0
 ) -> Array:
-    """The undiscounted price when forward + shift is lognormal with volatility `vol`."""
-    forward, strike = _shifted(forward, strike, shift)
-    _check_spread(expiry, vol)
-    return _price(lognormal_value, forward, strike, expiry, vol, sign)
+    """sign (F N(sign d1) - K N(sign d2)), where F and K are `forward` and `strike` plus `shift`.
+
+    `vol` is a decimal, such as 0.2. The result is in the forward's units.
+    """
+    return _public_price(*_shifted(forward, strike, shift), expiry, vol, sign, normal=False)
 
 
 def bachelier_price(
     forward: Real, strike: Real, expiry: Real, vol: Real, sign: Real = 1.0
 ) -> Array:
-    """The undiscounted price when the forward is normal; `vol` is in its units per root year."""
-    _check_spread(expiry, vol)
-    return _price(_normal_value, forward, strike, expiry, vol, sign)
+    """The undiscounted price when the forward is normal. `vol` is in the forward's units."""
+    return _public_price(forward, strike, expiry, vol, sign, normal=True)
 
 
 def black_implied_vol(
@@ -50,73 +43,94 @@ def black_implied_vol(
     A price outside its bounds raises `InputError`. Under `jit` or `vmap`, where nothing can be
     raised, that element is NaN.
     """
-    return _checked(_implied(price, *_shifted(forward, strike, shift), expiry, sign, True))
+    return _public_vol(price, *_shifted(forward, strike, shift), expiry, sign, normal=False)
 
 
 def bachelier_implied_vol(
     price: Real, forward: Real, strike: Real, expiry: Real, sign: Real = 1.0
 ) -> Array:
     """The `vol` at which `bachelier_price` gives `price`. See `black_implied_vol` for bounds."""
-    return _checked(_implied(price, forward, strike, expiry, sign, False))
+    return _public_vol(price, forward, strike, expiry, sign, normal=True)
 
 
-def _shifted(forward: Real, strike: Real, shift: Real) -> tuple[Real, Real]:
-    forward, strike = forward + shift, strike + shift
-    if is_concrete((forward, strike)) and min(np.min(forward), np.min(strike)) < 0:
-        raise InputError(
-            "Black volatilities need a forward and strike that are not negative. "
-            "Use normal volatilities, or a shift that lifts both above zero."
-        )
-    return forward, strike
+def option_value(
+    forward: Real, strike: Real, expiry: Real, vol: Real, sign: Real, normal: bool = False
+) -> Array:
+    """Black's formula, or Bachelier's, with no check of the arguments."""
+    f, k, t, vol, cp = xp.broadcast_arrays(*map(as_array, (forward, strike, expiry, vol, sign)))
+    return (_normal_value if normal else lognormal_value)(f, k, vol * safe_sqrt(t), cp)
 
 
-def _check_spread(expiry: Real, vol: Real) -> None:
-    if is_concrete((expiry, vol)) and not (np.min(expiry) >= 0 and np.min(vol) >= 0):
-        raise InputError("An expiry or a volatility is negative or missing. Give zero or more.")
-
-
-def _checked(vol: Array) -> Array:
-    if is_concrete(vol) and np.isnan(vol).any():
-        raise InputError(
-            f"No volatility gives the price at position {np.flatnonzero(np.isnan(vol))[0]}: it is "
-            "under its intrinsic value or above its upper bound. Give undiscounted prices."
-        )
-    return vol
-
-
-def _broadcast_price(formula: Callable[..., Array], *arguments: Real) -> Array:
-    forward, strike, expiry, vol, sign = jnp.broadcast_arrays(*(1.0 * x for x in arguments))
-    return formula(forward, strike, vol * safe_sqrt(expiry), sign)
-
-
-_price: Callable[..., Array] = jax.jit(_broadcast_price, static_argnums=0)
-
-
-def _solve(price: Real, forward: Real, strike: Real, expiry: Real, sign: Real, log: bool) -> Array:
-    p, f, k, t, cp = jnp.broadcast_arrays(
-        *(1.0 * x for x in (price, forward, strike, expiry, sign))
-    )
-    intrinsic = jnp.maximum(cp * (f - k), 0.0)
-    rounding = 4 * np.finfo(p.dtype).eps * jnp.maximum(jnp.abs(f), jnp.abs(k))
+def implied_vol(
+    price: Real, forward: Real, strike: Real, expiry: Real, sign: Real, normal: bool = False
+) -> Array:
+    """The inverse of `option_value`; NaN where there is none."""
+    p, f, k, t, cp = xp.broadcast_arrays(*map(as_array, (price, forward, strike, expiry, sign)))
+    intrinsic = xp.maximum(cp * (f - k), 0.0)
+    rounding = 4 * np.finfo(p.dtype).eps * xp.maximum(xp.abs(f), xp.abs(k))
     time_value = p - intrinsic
-    worthless = time_value <= jnp.where(intrinsic > 0, rounding, _TINY)
+    worthless = time_value <= xp.where(intrinsic > 0, rounding, _TINY)
     possible = (time_value >= -rounding) & (worthless | (t > 0))
-    if log:
-        possible &= worthless | (time_value < jnp.minimum(f, k))
+    if not normal:
+        possible &= worthless | (time_value < xp.minimum(f, k))
     solvable = possible & ~worthless
-    f, k, t = (jnp.where(solvable, x, 1.0) for x in (f, k, t))
-    target = jnp.where(solvable, time_value, 0.1)
-    outside, formula = jnp.where(k >= f, 1.0, -1.0), lognormal_value if log else _normal_value
+    f, k, t = (xp.where(solvable, x, 1.0) for x in (f, k, t))
+    target = xp.where(solvable, time_value, 0.1)
+    outside, formula = xp.where(k >= f, 1.0, -1.0), _normal_value if normal else lognormal_value
 
     # The log of the out-of-the-money price is concave in the log deviation, and stays well
     # scaled however far out the strike is.
     def gap(log_deviation: Array) -> Array:
-        value = formula(f, k, jnp.exp(log_deviation), outside)
-        return jnp.log(jnp.maximum(value, 1e-5 * _TINY)) - jnp.log(target)
+        value = formula(f, k, xp.exp(log_deviation), outside)
+        return xp.log(xp.maximum(value, 1e-5 * _TINY)) - xp.log(target)
 
-    guess = jnp.log((2.5 * target + 0.3 * jnp.abs(f - k)) / (jnp.sqrt(f * k) if log else 1.0))
-    vol = jnp.exp(increasing_root(gap, guess, -60.0, 4.0 if log else 40.0)) / jnp.sqrt(t)
-    return jnp.where(solvable, vol, jnp.where(possible, 0.0, jnp.nan))
+    guess = xp.log((2.5 * target + 0.3 * xp.abs(f - k)) / (1.0 if normal else xp.sqrt(f * k)))
+    vol = xp.exp(increasing_root(gap, guess, -60.0, 40.0 if normal else 4.0)) / xp.sqrt(t)
+    return xp.where(solvable, vol, xp.where(possible, 0.0, np.nan))
 
 
-_implied: Callable[..., Array] = jax.jit(_solve, static_argnums=5)
+def _normal_value(forward: Array, strike: Array, deviation: Array, sign: Array) -> Array:
+    random = deviation > NO_DEVIATION
+    s, gain = xp.where(random, deviation, 1.0), sign * (forward - strike)
+    value = gain * normal_cdf(gain / s) + s * normal_pdf(gain / s)
+    return xp.where(random, value, xp.maximum(gain, 0.0))
+
+
+_compiled_value, _compiled_vol = (
+    kernel("normal", effort="hot")(f) for f in (option_value, implied_vol)
+)
+
+
+def _is_large(*arrays: Array) -> bool:
+    return xp.traced(arrays) or np.broadcast(*arrays).size > _WORTH_COMPILING
+
+
+def _public_price(*terms: Real, normal: bool) -> Array:
+    f, k, t, vol, cp = arrays = tuple(map(as_array, terms))
+    if not xp.traced(t, vol) and not (np.min(t) >= 0 and np.min(vol) >= 0):
+        raise InputError("An expiry or a volatility is negative or missing. Give zero or more.")
+    if not xp.traced(f, k) and not np.isfinite(f + k).all():
+        raise InputError("A forward or a strike is missing or infinite. Give finite ones.")
+    formula = _compiled_value if _is_large(*arrays) else option_value
+    return as_result(formula(f, k, t, vol, cp, normal))
+
+
+def _public_vol(*terms: Real, normal: bool) -> Array:
+    p, f, k, t, cp = arrays = tuple(map(as_array, terms))
+    vol = (_compiled_vol if _is_large(*arrays) else implied_vol)(p, f, k, t, cp, normal)
+    if not xp.traced(vol) and np.isnan(vol).any():
+        raise InputError(
+            f"No volatility gives the price at position {np.flatnonzero(np.isnan(vol))[0]}: it is "
+            "under its intrinsic value or above its upper bound. Give undiscounted prices."
+        )
+    return as_result(vol)
+
+
+def _shifted(forward: Real, strike: Real, shift: Real) -> tuple[Array, Array]:
+    f, k = (as_array(level) + as_array(shift) for level in (forward, strike))
+    if not xp.traced(f, k) and min(np.min(f), np.min(k)) < 0:
+        raise InputError(
+            "Black volatilities need a forward and strike that are not negative. "
+            "Use normal volatilities, or a shift that lifts both above zero."
+        )
+    return f, k

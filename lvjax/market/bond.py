@@ -1,15 +1,27 @@
 """Fixed-coupon bonds, per 100 of face."""
 
+from collections.abc import Callable
 from datetime import date, timedelta
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from dateutil.relativedelta import relativedelta
-from jax import Array, lax
+from jax import Array
 
 from lvjax.errors import InputError
 from lvjax.market.curve import Curve
-from lvjax.numerics.arrays import Floats, Real, pytree, static
+from lvjax.market.units import as_date, as_rates
+from lvjax.numerics import xp
+from lvjax.numerics.arrays import (
+    Floats,
+    Real,
+    as_array,
+    as_result,
+    padded,
+    padded_size,
+    pytree,
+    static,
+)
 from lvjax.numerics.roots import increasing_root
 
 # Times closer than this, about half a minute, are the same day however they were rounded.
@@ -42,7 +54,11 @@ class Bond:
     def regular(
         cls, coupon: Real, maturity: float | date, frequency: int = 2, today: date | None = None
     ) -> "Bond":
-        """A bond with coupons counted back from `maturity`: years, or a date given `today`."""
+        """A bond with coupons counted back from `maturity`: years, or a date given `today`.
+
+        `coupon` is the annual rate as a decimal, paid in `frequency` parts.
+        """
+        coupon, maturity, today = as_rates(coupon, "coupon"), as_date(maturity), as_date(today)
         if frequency not in (1, 2, 3, 4, 6, 12):
             raise InputError(f"A bond pays 1, 2, 3, 4, 6 or 12 coupons a year, not {frequency}.")
         if not isinstance(maturity, date):
@@ -64,55 +80,110 @@ class Bond:
         """When the remaining payments fall, in years from today."""
         return self.schedule[1:]
 
+    def padded(self) -> "Bond":
+        """The same bond with past dates in front, up to a number of payments that kernels share."""
+        size = padded_size(len(self.payment_times), 64, 4)
+        return Bond(self.coupon, padded(self.schedule, size + 1, front=True), self.frequency)
+
     def payments(self, after: Real = 0.0) -> Array:
         """The amount at each of `payment_times`; zero for those on or before `after`."""
-        amounts = jnp.full(len(self.payment_times), 100.0 * self.coupon / self.frequency)
-        return jnp.where(self.payment_times > after + SAME_TIME, amounts.at[-1].add(100), 0.0)
+        principal = np.arange(len(self.payment_times)) == len(self.payment_times) - 1
+        amounts = 100.0 * self.coupon / self.frequency + 100.0 * principal
+        return xp.where(self.payment_times > after + SAME_TIME, amounts, 0.0)
 
-    def accrued(self, time: Real = 0.0) -> Array:
-        """Interest accrued at `time`; zero on a coupon date."""
-        return jnp.asarray(100 * self.coupon / self.frequency * self._periods(time)[1])
+    def interest(self, time: Real) -> Array:
+        """`accrued`, for use inside a model."""
+        return xp.asarray(100 * self.coupon / self.frequency * self._periods(time)[1])
 
-    def forward_price(self, curve: Curve, time: Real = 0.0) -> Array:
-        """The clean price for delivery at `time`. Coupons up to then are not part of it."""
-        dirty = self.payments(time) @ curve.discount(self.payment_times) / curve.discount(time)
-        return dirty - self.accrued(time)
+    def dirty_forward(self, curve: Curve, time: Real) -> Array:
+        """The price with accrued interest for delivery at `time`."""
+        return self.payments(time) @ curve.forward_discount(time, self.payment_times)
 
-    def spread_over(self, curve: Curve, dirty_price: Real, time: Real) -> Array:
-        """The constant rate, added to the curve after `time`, that gives this forward price."""
-        lives = jnp.maximum(self.payment_times - time, 0.0)
-        values = self.payments(time) * curve.discount(self.payment_times) / curve.discount(time)
+    def spread_over(self, curve: Curve, dirty_prices: Array, time: Real) -> Array:
+        """For each of these forward prices, the constant rate after `time` to add to the curve."""
+        lives = xp.maximum(self.payment_times - time, 0.0)
+        values = self.payments(time) * curve.forward_discount(time, self.payment_times)
 
         # The log price is convex and nearly linear in the spread, so Newton's method cannot fail.
-        def newton(_: int, spread: Array) -> Array:
-            moved = values * jnp.exp(-spread * lives)
-            return spread + jnp.log(moved.sum() / dirty_price) * moved.sum() / (moved @ lives)
+        def newton(spreads: Array) -> Array:
+            moved = values[None] * xp.exp(-spreads[:, None] * lives[None])
+            total = moved.sum(axis=1)
+            return spreads + xp.log(total / dirty_prices) * total / (moved @ lives)
 
-        spread: Array = lax.fori_loop(0, 8, newton, jnp.zeros(()))
-        return spread
+        # The last step alone carries the derivative, which it gives exactly at a root.
+        return newton(xp.stop_gradient(xp.iterate(newton, xp.zeros(len(dirty_prices)), 7)[-1]))
+
+    def accrued(self, time: Real = 0.0) -> Array:
+        """Interest accrued at `time` in years, per 100 face; zero on a coupon date."""
+        return _each(self.interest, time)
+
+    def forward_price(self, curve: Curve, time: Real = 0.0) -> Array:
+        """The clean price for delivery at `time` in years. Coupons up to then are not part of it."""
+        return _each(lambda t: self.dirty_forward(curve, t) - self.interest(t), time)
 
     def clean_price(self, rate: Real, time: Real = 0.0) -> Array:
-        """The clean price at `time` for a yield compounded `frequency` times a year."""
-        return self._present_values(rate, time)[0].sum() - self.accrued(time)
-
-    def yield_to_maturity(self, clean_price: Real, time: Real = 0.0) -> Array:
-        """The yield at which `clean_price` is the price at `time`."""
-        return increasing_root(
-            lambda rate: -self.clean_price(rate, time) + clean_price, jnp.asarray(0.03), -0.9, 100.0
+        """The clean price at `time` for a yield, a decimal compounded `frequency` times a year."""
+        return _each(
+            lambda y: self._present_values(self._growth(y), time)[0].sum() - self.interest(time),
+            rate,
         )
 
+    def yield_to_maturity(self, clean_price: Real, time: Real = 0.0) -> Array:
+        """The yield at which `clean_price` is the price at `time`.
+
+        A price that no yield gives raises `InputError`, or under `jit` or `vmap` gives NaN.
+        """
+
+        def one(clean: Array) -> Array:
+            dirty = clean + self.interest(time)
+
+            def gap(growth: Array) -> Array:
+                return xp.log(dirty / self._present_values(growth, time)[0].sum())
+
+            # Under this bound, too few digits are left in 1 + yield / frequency to reprice the bond.
+            growth = increasing_root(gap, xp.asarray(0.015), -15.0, 700.0)
+            if not xp.traced(growth) and np.isnan(growth):
+                raise InputError(
+                    f"No yield gives the clean price {clean:g}. Quote it per 100 face, before maturity."
+                )
+            return self.frequency * xp.expm1(growth)
+
+        return _each(one, clean_price)
+
     def modified_duration(self, rate: Real, time: Real = 0.0) -> Array:
-        """-(d price / d yield) / dirty price, in years."""
-        values, periods = self._present_values(rate, time)
-        return values @ periods / values.sum() / (self.frequency + rate)
+        """-(d price / d yield) / dirty price, in years, at the yield `rate`."""
+
+        def one(y: Array) -> Array:
+            values, periods = self._present_values(self._growth(y), time)
+            return values @ periods / values.sum() / (self.frequency + y)
+
+        return _each(one, rate)
+
+    def _growth(self, rate: Array) -> Array:
+        if not xp.traced(rate) and not rate > -self.frequency:
+            raise InputError(f"The yield {rate:g} is not above {-self.frequency}. Give a decimal.")
+        return xp.log1p(rate / self.frequency)
 
     def _periods(self, time: Real) -> tuple[Array, Array]:
         """The number of payments made by `time`, and the share of the next period gone."""
-        schedule = jnp.asarray(self.schedule)
-        paid = jnp.sum(schedule[1:-1] <= time + SAME_TIME)
-        return paid, jnp.subtract(time, schedule[paid]) / (schedule[paid + 1] - schedule[paid])
+        paid = xp.sum(self.schedule[1:-1] <= time + SAME_TIME)
+        start, end = xp.take(self.schedule, paid), xp.take(self.schedule, paid + 1)
+        return paid, (time - start) / (end - start)
 
-    def _present_values(self, rate: Real, time: Real) -> tuple[Array, Array]:
-        paid, gone = self._periods(time)
-        periods = jnp.arange(1.0, len(self.schedule)) - paid.astype(float) - gone
-        return self.payments(time) * (1 + rate / self.frequency) ** -periods, periods
+    def _present_values(self, growth: Array, time: Real) -> tuple[Array, Array]:
+        """Each payment's value and its distance in periods, at this log growth a period."""
+        (paid, gone), payments = self._periods(time), self.payments(time)
+        periods = xp.where(
+            payments != 0, np.arange(1.0, len(self.schedule)) - 1.0 * paid - gone, 0.0
+        )
+        return payments * xp.exp(-growth * periods), periods
+
+
+def _each(function: Callable[[Array], Array], values: Real) -> Array:
+    """A function of one number, for a number or for each of a list, an array or a Series."""
+    given = as_array(values)
+    if given.ndim == 0:
+        return as_result(function(given))
+    flat = given.ravel()
+    found = jax.vmap(function)(flat) if xp.traced(flat) else xp.stack([function(x) for x in flat])
+    return as_result(found.reshape(given.shape))

@@ -6,6 +6,7 @@ from dateutil.relativedelta import relativedelta
 
 from lvjax.errors import InputError
 from lvjax.market.bond import coupon_dates
+from lvjax.market.units import as_date, as_rates
 from lvjax.numerics.arrays import Real, pytree, static
 
 
@@ -28,10 +29,10 @@ def cme_conversion_factor(
 ) -> float:
     """The clean price per unit face at a semi-annual yield of `notional`, to four decimals.
 
-    The life runs from the first day of the delivery month and is rounded down to a multiple of
+    `coupon` and `notional` are decimals. The life runs from the first day of the delivery month and is rounded down to a multiple of
     `round_months`: 3 for the ten-year and bond contracts, 1 for the two-, three- and five-year.
     """
-    _check_life(maturity, delivery)
+    coupon, notional, maturity, delivery = _checked(coupon, notional, maturity, delivery)
     life = relativedelta(maturity, delivery.replace(day=1))
     periods, months = divmod((12 * life.years + life.months) // round_months * round_months, 6)
     principal = (1 + notional / 2) ** -periods
@@ -51,10 +52,11 @@ def eurex_conversion_factor(
 ) -> float:
     """The clean price per unit face on `delivery` at an annual yield of `notional`, six decimals.
 
-    For a bond still in an irregular first period give `accrual_start`, and `first_coupon` too if
+    `coupon` and `notional` are decimals. For a bond still in an irregular first period give `accrual_start`, and `first_coupon` too if
     that period is long.
     """
-    _check_life(maturity, delivery)
+    coupon, notional, maturity, delivery = _checked(coupon, notional, maturity, delivery)
+    accrual_start, first_coupon = as_date(accrual_start), as_date(first_coupon)
     dates = coupon_dates(maturity, frequency, min(delivery, accrual_start or delivery))
 
     def periods_to(day: date) -> float:
@@ -74,8 +76,17 @@ def eurex_conversion_factor(
     return round(float(coupons + growth ** (now - len(dates) + 1)), 6)
 
 
-def _check_life(maturity: date, delivery: date) -> None:
+def _checked(
+    coupon: float, notional: float, maturity: date, delivery: date
+) -> tuple[float, float, date, date]:
+    maturity, delivery = as_date(maturity), as_date(delivery)
     if maturity <= delivery:
         raise InputError(
             f"The bond matures on {maturity}, so it cannot be delivered on {delivery}."
         )
+    return (
+        float(as_rates(coupon, "coupon")),
+        float(as_rates(notional, "notional")),
+        maturity,
+        delivery,
+    )

@@ -60,6 +60,8 @@ class Product:
             signed = self.on_rate and field in _SIGNED
             if not math.isfinite(value) or (value < 0 and not signed):
                 raise InputError(f"{field} is {value:g}. Give a number that is not negative.")
+            if signed and abs(value) >= 1:
+                raise InputError(f"{field} is {value:g}, over 100% for a rate. Was percent meant?")
             terms[field] = value
         if terms.get("lower", -math.inf) >= terms.get("upper", math.inf):
             raise InputError("lower is not under upper. Swap the barriers, or drop one.")

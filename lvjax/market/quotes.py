@@ -3,17 +3,15 @@
 import dataclasses
 from collections.abc import Iterable
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
 from lvjax.errors import InputError
-from lvjax.market.black import bachelier_price, black_implied_vol, black_price
+from lvjax.market.black import implied_vol, option_value
 from lvjax.market.rates import BLACK
-from lvjax.numerics.arrays import Floats, Real
-
-Flags = NDArray[np.bool_]
+from lvjax.numerics import xp
+from lvjax.numerics.arrays import Flags, Floats, Ints, Real
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,7 +23,7 @@ class Quotes:
     """
 
     source: str
-    rows: NDArray[np.int_]
+    rows: Ints
     expiry: Floats
     strike: Floats
     sign: Floats
@@ -82,7 +80,7 @@ class OptionMarket:
     def price_at(self, vol: Real) -> Floats:
         """Prices in the quotes' units at Black volatilities `vol`."""
         q = self.quotes
-        value = black_price(self.forward, q.strike, q.expiry, vol, self.sign)
+        value = option_value(self.forward, q.strike, q.expiry, vol, self.sign)
         return np.asarray(self.scale * np.asarray(value) + self.premium)
 
     def vol_at(self, price: Floats) -> Floats:
@@ -94,11 +92,11 @@ class OptionMarket:
         terms = self.forward, self.quotes.strike, self.quotes.expiry, self.vol
         return np.asarray(self.scale * np.asarray(BLACK.vega(*terms)))
 
-    def by_expiry(self) -> tuple[NDArray[np.int_], Flags]:
+    def by_expiry(self, width: int | None = None) -> tuple[Ints, Flags]:
         """The used quotes' indices, one padded row an expiry in strike order, and which are real."""
         order = np.argsort(self.quotes.strike, kind="stable")
         groups = [order[(self.used & (self.quotes.expiry == t))[order]] for t in self.expiries]
-        width = -(-max(map(len, groups)) // 4) * 4
+        width = width or max(map(len, groups))
         index = np.array([np.pad(group, (0, width - len(group)), "edge") for group in groups])
         return index, np.arange(width) < np.array([len(group) for group in groups])[:, None]
 
@@ -111,13 +109,13 @@ class OptionMarket:
         return np.where(np.isnan(spread), 1.0, typical / np.fmax(spread, typical / 3))
 
 
-def black_vols(vols: Array, normal: Array | None, forward: Array, strike: Array, t: Array) -> Array:
+def black_vols(vols: Real, normal: Flags | None, forward: Real, strike: Real, t: Real) -> Array:
     """Differentiable Black volatilities from quoted ones, of which those flagged are normal."""
     if normal is None:
-        return vols
-    sign = jnp.where(strike >= forward, 1.0, -1.0)
-    price = bachelier_price(forward, strike, t, jnp.where(normal, vols, 0.0), sign)
-    return jnp.where(normal, black_implied_vol(price, forward, strike, t, sign), vols)
+        return xp.asarray(vols)
+    sign = xp.where(strike >= forward, 1.0, -1.0)
+    price = option_value(forward, strike, t, xp.where(normal, vols, 0.0), sign, normal=True)
+    return xp.where(normal, implied_vol(price, forward, strike, t, sign), vols)
 
 
 def as_european(
@@ -128,9 +126,10 @@ def as_european(
     sign = np.where(q.sign == 0, np.where(q.strike >= forward, 1.0, -1.0), q.sign)
     scale = np.where(q.kind == "forward_price", 1.0, discount)
     value = (q.value - premium) / scale
-    for kind, formula in (("vol", black_price), ("normal_vol", bachelier_price)):
+    for kind in ("vol", "normal_vol"):
         if (chosen := q.kind == kind).any():
-            priced = formula(forward, q.strike, q.expiry, np.where(chosen, q.value, 0.0), sign)
+            vols = np.where(chosen, q.value, 0.0)
+            priced = option_value(forward, q.strike, q.expiry, vols, sign, kind != "vol")
             value = np.where(chosen, priced, value)
     vol = q.value if (q.kind == "vol").all() else _vols(q, value, forward, sign)
     vol = np.where(q.kind == "vol", q.value, vol)
@@ -142,6 +141,8 @@ def as_european(
         bound = f"is not above its intrinsic value of {floor[i]:.6g}"
         if price[i] >= cap[i]:
             bound = f"is not under its upper bound of {cap[i]:.6g}"
+        elif price[i] == 0:
+            bound = "or cabinet says only that it is nearly worthless"
         warnings.append(f"{q.source}, {q.name(i)} is set aside: its price {price[i]:.6g} {bound}.")
     if no_bid.any():
         warnings.append(f"{q.source}: rows {listed(q.rows[no_bid])} have no bid and are set aside.")
@@ -176,5 +177,33 @@ def _vols(quotes: Quotes, value: Floats, forward: Floats, sign: Floats) -> Float
     ceiling = np.minimum(forward, quotes.strike) * (1 - 1e-12)
     possible = (value - floor >= -1e-12 * forward) & (value - floor < ceiling)
     value = np.where(possible, np.maximum(value, floor), floor)
-    vol = black_implied_vol(value, forward, quotes.strike, quotes.expiry, sign)
+    vol = implied_vol(value, forward, quotes.strike, quotes.expiry, sign)
     return np.where(possible, vol, np.nan)
+
+
+@dataclasses.dataclass(frozen=True)
+class CapQuotes:
+    """Spot-starting caps, less their first caplet, which has already fixed."""
+
+    source: str
+    rows: Ints
+    counts: Ints  # of caplets
+    strikes: Floats
+    vols: Floats
+    accrual: float
+
+    @property
+    def fixings(self) -> Floats:
+        """When each caplet of the longest cap fixes."""
+        return self.accrual * np.arange(1.0, self.counts.max() + 1)
+
+    @property
+    def maturities(self) -> Floats:
+        """When each cap ends."""
+        return np.asarray(self.accrual * (self.counts + 1.0))
+
+    def name(self, index: int | np.integer) -> str:
+        """How a message refers to one cap."""
+        return (
+            f"row {self.rows[index]} ({self.maturities[index]:g}Y, strike {self.strikes[index]:g})"
+        )

@@ -1,18 +1,12 @@
 """Options on interest rates: the conventions that they are quoted in, and reference formulas."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from lvjax.errors import InputError
-from lvjax.market.black import (
-    bachelier_implied_vol,
-    bachelier_price,
-    black_implied_vol,
-    black_price,
-)
+from lvjax.market.black import implied_vol, option_value
 from lvjax.market.curve import Curve
+from lvjax.numerics import xp
 from lvjax.numerics.arrays import Floats, Real, decay_integral, normal_pdf, pytree, static
 
 
@@ -25,35 +19,36 @@ class Convention:
 
     def price(self, forward: Real, strike: Real, expiry: Real, vol: Real, sign: Real) -> Array:
         """The value per unit of notional and of accrual."""
-        if self.normal:
-            return bachelier_price(forward, strike, expiry, vol, sign)
-        return black_price(forward, strike, expiry, vol, sign, self.shift)
+        return option_value(
+            forward + self.shift, strike + self.shift, expiry, vol, sign, self.normal
+        )
 
     def time_value(self, forward: Real, strike: Real, expiry: Real, vol: Real) -> Array:
         """The price of whichever of the call and the put is out of the money."""
-        return self.price(forward, strike, expiry, vol, jnp.where(strike >= forward, 1.0, -1.0))
+        return self.price(forward, strike, expiry, vol, xp.where(strike >= forward, 1.0, -1.0))
 
     def vol(self, time_value: Floats, forward: Floats, strike: Floats, expiry: Floats) -> Floats:
         """The inverse of `time_value`, on the host; NaN where there is none."""
         ceiling = np.inf if self.normal else np.minimum(forward, strike) + self.shift
         possible = (time_value > -1e-14) & (time_value < ceiling * (1 - 1e-12))
-        given = np.where(possible, time_value, 0).clip(0), forward, strike, expiry
-        sign = np.where(strike >= forward, 1.0, -1.0)
-        if self.normal:
-            return np.where(possible, bachelier_implied_vol(*given, sign), np.nan)
-        return np.where(possible, black_implied_vol(*given, sign, self.shift), np.nan)
+        given, sign = (
+            np.where(possible, time_value, 0).clip(0),
+            np.where(strike >= forward, 1.0, -1.0),
+        )
+        found = implied_vol(
+            given, forward + self.shift, strike + self.shift, expiry, sign, self.normal
+        )
+        return np.where(possible, found, np.nan)
 
-    @jax.jit
     def vega(self, forward: Real, strike: Real, expiry: Real, vol: Real) -> Array:
         """d price / d vol."""
-        forward, strike, expiry, vol = jnp.broadcast_arrays(forward, strike, expiry, vol)
-        deviation, level = vol * jnp.sqrt(expiry), 1.0 if self.normal else forward + self.shift
+        forward, strike, expiry, vol = xp.broadcast_arrays(forward, strike, expiry, vol)
+        deviation, level = vol * xp.sqrt(expiry), 1.0 if self.normal else forward + self.shift
         distance = (forward - strike) / deviation
         if not self.normal:
-            distance = jnp.log(level / (strike + self.shift)) / deviation + deviation / 2
-        return level * jnp.sqrt(expiry) * normal_pdf(distance)
+            distance = xp.log(level / (strike + self.shift)) / deviation + deviation / 2
+        return level * xp.sqrt(expiry) * normal_pdf(distance)
 
-    @jax.jit
     def floored_vega(
         self, forward: Real, strike: Real, expiry: Real, vol: Real, least: float
     ) -> Array:
@@ -63,7 +58,7 @@ class Convention:
         outweigh the rest.
         """
         own, at_the_money = (self.vega(forward, k, expiry, vol) for k in (strike, forward))
-        return jnp.maximum(own, least * at_the_money)
+        return xp.maximum(own, least * at_the_money)
 
 
 BLACK = Convention(normal=False)
@@ -71,22 +66,22 @@ BLACK = Convention(normal=False)
 
 def forward_rate(curve: Curve, start: Real, accrual: Real) -> Array:
     """The simple rate from `start` for `accrual` years."""
-    return jnp.expm1(curve.log_discount(start) - curve.log_discount(start + accrual)) / accrual
+    return xp.expm1(curve.log_discount(start) - curve.log_discount(start + accrual)) / accrual
 
 
 def nelson_siegel(parameters: Array, time: Real) -> Array:
     """b0 + (b1 + b2 t) exp(-eta t), for the parameters b0, b1, b2 and log eta."""
     level, slope, hump, log_decay = parameters
-    return jnp.asarray(level + (slope + hump * time) * jnp.exp(-jnp.exp(log_decay) * time))
+    return xp.asarray(level + (slope + hump * time) * xp.exp(-xp.exp(log_decay) * time))
 
 
 def nelson_siegel_integral(parameters: Array, time: Real) -> Array:
     """The integral of `nelson_siegel` from 0: minus the log discount, for forward rates."""
     level, slope, hump, log_decay = parameters
-    decay = jnp.exp(log_decay)
+    decay = xp.exp(log_decay)
     faded = decay_integral(decay, time)
-    return jnp.asarray(
-        level * time + slope * faded + hump * (faded - time * jnp.exp(-decay * time)) / decay
+    return xp.asarray(
+        level * time + slope * faded + hump * (faded - time * xp.exp(-decay * time)) / decay
     )
 
 
@@ -100,6 +95,7 @@ def cev_price(
     """
     from scipy.stats import ncx2
 
+    forward, strike, expiry = (np.asarray(x, float) for x in (forward, strike, expiry))
     if not power < 1 or min(np.min(forward), np.min(strike), np.min(expiry), scale) <= 0:
         raise InputError(
             "The CEV formula needs a power under 1, and all its other inputs positive."

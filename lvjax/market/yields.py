@@ -1,11 +1,10 @@
 """Between yields and bond prices: the reverse smile, and the diagnostics of Polyakov (2013)."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from lvjax.engines.lognormal import lognormal_value
 from lvjax.engines.replication import Quoted
@@ -14,13 +13,14 @@ from lvjax.market.black import black_implied_vol
 from lvjax.market.bond import Bond
 from lvjax.market.curve import Curve
 from lvjax.market.rates import Convention
+from lvjax.market.units import as_rates
 from lvjax.numerics.arrays import Floats, Real, decay_integral
 from lvjax.numerics.interpolation import spline_at, spline_curvatures
 from lvjax.numerics.roots import increasing_root
 
 
 def yield_smile(
-    bond: Bond, expiry: float, forward: float, strikes: Any, vols: Any, yields: Any, *,
+    bond: Bond, expiry: float, forward: float, strikes: ArrayLike, vols: ArrayLike, yields: ArrayLike, *,
     forward_yield: float | None = None, normal: bool = False, shift: float = 0.0,
 ) -> Floats:  # fmt: skip
     """The yield's implied volatilities at the strikes `yields`, from the bond's Black smile.
@@ -30,7 +30,11 @@ def yield_smile(
     distribution is moved to have the mean `forward_yield`, which undoes a convexity adjustment;
     by default it is left where it is.
     """
-    strikes, vols, yields = (np.atleast_1d(np.asarray(x, float)) for x in (strikes, vols, yields))
+    strikes, vols = (np.atleast_1d(np.asarray(x, float)) for x in (strikes, vols))
+    yields = np.atleast_1d(as_rates(yields, "yields"))
+    forward_yield = (
+        None if forward_yield is None else float(as_rates(forward_yield, "forward_yield"))
+    )
     order = np.argsort(strikes)
     if (
         strikes.shape != vols.shape
@@ -62,7 +66,7 @@ def _yield_options(
     strikes: Array,
     vols: Array,
     yields: Array,
-    centre: Any,
+    centre: Array | None,
 ) -> tuple[Array, Array]:
     bends = spline_curvatures(strikes[:, None], vols[:, None])[:, 0]
     reach = jnp.minimum(
@@ -85,7 +89,7 @@ def _yield_options(
 
 def duration_error_map(
     coupon: Real, rate: Real, maturity: Real, vol: Real, expiry: Real, *, strike: Real | None = None
-) -> dict[str, Any]:
+) -> dict[str, Floats]:
     """Where and by how much the duration formula misprices options, in one batched call.
 
     The bond pays `coupon` annually for `maturity` years after `expiry`. Its yield is lognormal
@@ -93,6 +97,7 @@ def duration_error_map(
     `difference_bp` of face in undiscounted price, the `strike` where it is, the `exact_vol` and
     `duration_vol` there, and the expected price, `forward`. Given a `strike`, it is for that one.
     """
+    coupon, rate = as_rates(coupon, "coupon"), as_rates(rate, "rate")
     given = (coupon, rate, maturity, vol, expiry, *(() if strike is None else (strike,)))
     arrays = np.broadcast_arrays(*(np.asarray(x, float) for x in given))
     if arrays[0].min() < 0 or not min(x.min() for x in arrays[1:]) > 0:
@@ -100,6 +105,10 @@ def duration_error_map(
     gap, strikes, value, sign, by_duration, forward = jax.device_get(
         _widest_gaps(*(x.ravel() for x in arrays))
     )
+    if np.isnan(strikes).any():
+        raise InputError(
+            "No yield gives that strike. Quote it per 100 face, near the bond's price."
+        )
     exact = np.asarray(black_implied_vol(value, forward, strikes, arrays[4].ravel(), sign))
     columns = 100 * gap, strikes, exact, by_duration, forward
     names = "difference_bp", "strike", "exact_vol", "duration_vol", "forward"
@@ -151,7 +160,7 @@ _widest_gaps = jax.jit(jax.vmap(_widest_gap))
 
 
 def yields_against_swap(
-    curve: Curve, coupons: Any, maturity: float, frequency: int = 1
+    curve: Curve, coupons: ArrayLike, maturity: float, frequency: int = 1
 ) -> tuple[Floats, float]:
     """The yields to maturity of bonds with these coupons, and the swap rate, on one curve."""
 
@@ -162,20 +171,29 @@ def yields_against_swap(
     paid = np.asarray(Bond.regular(0.0, maturity, frequency).payment_times)
     discounts = np.asarray(curve.discount(paid))
     swap = (1 - discounts[-1]) / (np.diff(paid, prepend=0) @ discounts)
-    return np.asarray(jax.jit(jax.vmap(one))(np.atleast_1d(np.asarray(coupons, float)))), float(
+    return np.asarray(jax.jit(jax.vmap(one))(np.atleast_1d(as_rates(coupons, "coupons")))), float(
         swap
     )
 
 
 def rolling_comparison(
-    first: Any, second: Any, window: int = 63, *, normal: bool = False, per_year: float = 252
+    first: ArrayLike,
+    second: ArrayLike,
+    window: int = 63,
+    *,
+    normal: bool = False,
+    per_year: float = 252,
 ) -> dict[str, Floats]:
     """The annualised volatility of two rate histories and their correlation, over each `window`.
 
     Changes are relative, or absolute if `normal`. Entry i is for the window that ends on
     observation i + window.
     """
-    if np.shape(first) != np.shape(second) or np.ndim(first) != 1 or not 2 <= window < len(first):
+    if (
+        np.shape(first) != np.shape(second)
+        or np.ndim(first) != 1
+        or not 2 <= window < np.size(first)
+    ):
         raise InputError(
             "Give two histories of one length, and a window from 2 to under that length."
         )
@@ -188,14 +206,14 @@ def rolling_comparison(
         np.diff(levels if normal else np.log(levels)), window, axis=1
     )
     moves = moves - moves.mean(axis=2, keepdims=True)
-    spreads = np.sqrt((moves**2).sum(axis=2))
-    if spreads.min() == 0:
+    sizes = np.sqrt((moves**2).sum(axis=2))
+    if sizes.min() == 0:
         raise InputError(
             "A rate does not move in one window, so it has no correlation. Widen the window."
         )
-    vols = spreads * np.sqrt(per_year / (window - 1))
+    vols = sizes * np.sqrt(per_year / (window - 1))
     return {
         "first_vol": vols[0],
         "second_vol": vols[1],
-        "correlation": moves.prod(axis=0).sum(axis=1) / spreads.prod(axis=0),
+        "correlation": moves.prod(axis=0).sum(axis=1) / sizes.prod(axis=0),
     }

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
@@ -10,10 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 from numpy.typing import NDArray
 
+from lvjax.numerics import xp
+
 Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int_]
+Flags: TypeAlias = NDArray[np.bool_]
 Real: TypeAlias = Array | Floats | float
 T = TypeVar("T")
 
@@ -29,7 +33,7 @@ def pytree(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
 
 
-def is_concrete(tree: Any) -> bool:
+def is_concrete(tree: object) -> bool:
     """Whether every value in `tree` can be read now, so that the host can check it."""
     if tree is None or isinstance(tree, float):  # by far the commonest cases in a large book
         return True
@@ -52,37 +56,94 @@ def moving_leaves(
     return rebuild, [leaves[i] for i in places], [tangents[i] for i in places]
 
 
-def as_type(tree: T, dtype: Any) -> T:
+def as_type(tree: T, dtype: DTypeLike) -> T:
     """`tree` with every array in this precision."""
-    cast: T = jax.tree.map(lambda x: x.astype(dtype), tree)
+    cast: T = jax.tree.map(lambda x: jnp.asarray(x, dtype), tree)
     return cast
 
 
-def padded_size(count: int, least: int = 1) -> int:
-    """The power of two that holds `count`, so that similar sizes share compiled code."""
-    return max(least, 1 << max(count - 1, 0).bit_length())
+def padded_size(count: int, least: int = 1, factor: int = 2) -> int:
+    """The first of least, least * factor, ... that holds `count`. Such sizes share compiled code."""
+    return least if count <= least else padded_size(count, least * factor, factor)
+
+
+def coarse_size(count: int, per_doubling: int = 2) -> int:
+    """`count` rounded up to one of a few sizes in each doubling, for padding that costs time."""
+    unit = max(padded_size(count) // (2 * per_doubling), 1)
+    return -(-count // unit) * unit
+
+
+def padded(array: T, size: int, *, front: bool = False, fill: bool = True) -> T:
+    """An array with `size` rows: its own, and copies of the nearest or, without `fill`, zeros."""
+    rows: Any = array if xp.traced(array) else np.asarray(array)
+    places = np.arange(size) - front * (size - len(rows))
+    held = places.clip(0, len(rows) - 1)
+    real = (places == held).reshape(-1, *[1] * (rows.ndim - 1))
+    result: T = rows[held] if fill else rows[held] * real
+    return result
+
+
+def rows_of(tree: T, index: Any) -> T:
+    """`tree` with the first axis of every array indexed."""
+    chosen: T = jax.tree.map(lambda x: (jnp.asarray(x) if xp.traced(index) else x)[index], tree)
+    return chosen
+
+
+def flatten(tree: object, leading: int = 0) -> Floats:
+    """All the numbers in `tree` along one last axis, after the `leading` axes that they share."""
+    leaves = [np.asarray(leaf, float) for leaf in jax.tree.leaves(tree)]
+    return np.concatenate([x.reshape(*x.shape[:leading], -1) for x in leaves], axis=-1)
+
+
+def unflatten(like: T, flat: Array | Floats) -> T:
+    """The inverse of `flatten`, for a tree shaped `like` this one."""
+    leaves, structure = jax.tree.flatten(like)
+    ends = np.cumsum([np.size(leaf) for leaf in leaves])
+    parts = (
+        flat[..., end - np.size(leaf) : end].reshape((*flat.shape[:-1], *np.shape(leaf)))
+        for leaf, end in zip(leaves, ends, strict=True)
+    )
+    tree: T = jax.tree.unflatten(structure, parts)
+    return tree
+
+
+def positions(tree: T, first: int = 0) -> T:
+    """`tree` with each number replaced by its index in `flatten(tree)`, counted from `first`."""
+    count = sum(map(np.size, jax.tree.leaves(tree)))
+    return unflatten(tree, np.arange(first, first + count))  # type: ignore[arg-type]
+
+
+def as_array(values: ArrayLike | Sequence[float]) -> Array:
+    """Floats, from an array, a list or a pandas Series. Traced values stay traced."""
+    return xp.asarray(values, dtype=float)
+
+
+def as_result(values: Real) -> Array:
+    """What a public function returns: a JAX array, however it was worked out."""
+    result: Array = values if xp.traced(values) else jax.device_put(np.asarray(values))  # type: ignore[assignment]
+    return result
 
 
 def safe_sqrt(x: ArrayLike) -> Array:
     """sqrt(max(x, 0)), with derivatives of zero at and below zero."""
-    positive = jnp.greater(x, 0.0)
-    return jnp.where(positive, jnp.sqrt(jnp.where(positive, x, 1.0)), 0.0)
+    positive = xp.greater(x, 0.0)
+    return xp.where(positive, xp.sqrt(xp.where(positive, x, 1.0)), 0.0)
 
 
 def decay_integral(rate: Real, time: Real) -> Array:
     """(1 - exp(-rate * time)) / rate, with every derivative smooth through a rate of zero."""
-    x = jnp.multiply(rate, time)
-    small = jnp.abs(x) < 1e-2
-    far = jnp.where(small, 1.0, x)
+    x = xp.multiply(rate, time)
+    small = xp.abs(x) < 1e-2
+    far = xp.where(small, 1.0, x)
     series = 1 - x / 2 * (1 - x / 3 * (1 - x / 4 * (1 - x / 5 * (1 - x / 6 * (1 - x / 7)))))
-    return jnp.where(small, series, -jnp.expm1(-far) / far) * time
+    return xp.where(small, series, -xp.expm1(-far) / far) * time
 
 
 def normal_cdf(x: Array) -> Array:
     """The standard normal distribution function, with full relative accuracy in the left tail."""
-    return 0.5 * jax.lax.erfc(-x * 0.5**0.5)
+    return 0.5 * xp.erfc(-x * 0.5**0.5)
 
 
 def normal_pdf(x: Array) -> Array:
     """The standard normal density."""
-    return jnp.exp(-0.5 * x * x) / math.sqrt(2 * math.pi)
+    return xp.exp(-0.5 * x * x) / math.sqrt(2 * math.pi)

@@ -9,11 +9,13 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_factor, cho_solve
 
-from lvjax.numerics.runtime import platform
+from lvjax.numerics import xp
+from lvjax.numerics.devices import platform
 
 
 def one_at_a_time(function: Callable[..., Array], *arrays: Array) -> Array:
@@ -24,16 +26,15 @@ def one_at_a_time(function: Callable[..., Array], *arrays: Array) -> Array:
 
 def positive_solve(matrix: Array, b: Array) -> Array:
     """Solve A x = b for a positive definite A. It has no reverse mode."""
+    if not xp.traced(matrix, b):
+        return np.linalg.solve(matrix, b)  # type: ignore[return-value]
     return one_at_a_time(lambda a, y: cho_solve(cho_factor(a), y), matrix, b)
 
 
-@jax.custom_jvp
-def inverse(matrix: Array) -> Array:
-    """The inverse of one square matrix."""
-    return one_at_a_time(jnp.linalg.inv, matrix)
-
-
-@inverse.defjvp
-def _inverse_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    found = inverse(*primals)
-    return found, -found @ tangents[0] @ found
+def inverse(matrices: Array) -> Array:
+    """The inverse of a square matrix, or of each in a stack. It has no derivative."""
+    if not xp.traced(matrices):
+        return np.linalg.inv(matrices)  # type: ignore[return-value]
+    if matrices.ndim > 2:
+        return jax.vmap(inverse)(matrices)
+    return one_at_a_time(jnp.linalg.inv, jax.lax.stop_gradient(matrices))

@@ -1,7 +1,7 @@
 """Normal shocks for simulation, made on the device one chunk at a time.
 
 Paths fall into `REPLICATES` independent groups, each its own scramble of the Sobol points. The
-spread of the groups' means is the standard error: the usual formula over single paths does not
+scatter of the groups' means is the standard error: the usual formula over single paths does not
 hold for quasi-random points. A path's shocks depend only on the seed, its group and its number,
 never on the chunk size or the device.
 """
@@ -9,6 +9,7 @@ never on the chunk size or the device.
 import dataclasses
 import functools
 from collections import deque
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +18,24 @@ from jax import Array, lax
 from numpy.typing import NDArray
 
 from lvjax.errors import InputError
+from lvjax.numerics import xp
 from lvjax.numerics.arrays import Floats, padded_size, pytree, static
+from lvjax.numerics.devices import (
+    Device,
+    current_device,
+    free_device_bytes,
+    is_lone_cpu,
+    map_over_cores,
+    platform,
+)
+from lvjax.numerics.kernels import kernel
 from lvjax.numerics.quantile import normal_quantile
-from lvjax.numerics.runtime import free_device_bytes, platform
 
 REPLICATES = 16
 _BLOCK = 1 << 16
 _SOBOL_DIMENSIONS = 21201
 _MOST_STORED = 1 << 24
+Digits = TypeVar("Digits", Array, NDArray[np.uint32])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,36 +59,31 @@ class Sampling:
 
 @pytree
 class Draws:
-    """A recipe for `chunks` x `points` paths in each of the groups named by `replicates`."""
+    """A recipe for `chunks` x `points` paths, from chunk `first`, in each group of `replicates`."""
 
     replicates: Array
-    stored: Array | None
-    sampling: Sampling = static()
+    first: Array
+    stored: Array | None  # the shocks of a lone chunk, if they are made already
+    sampler: str = static()
+    precision: str = static()
     steps: int = static()
     factors: int = static()
     points: int = static()
     chunks: int = static()
+    bits: int = static()  # enough to number a group's paths
 
-    def shocks(self, chunk: Array) -> Array:
+    def shocks(self, chunk: Array | int = 0) -> Array:
         """Independent standard normals, shaped (steps, factors, replicates * points)."""
         if self.stored is not None:
-            return self.stored[chunk]
-        make = self._sobol if self.sampling.sampler == "sobol" else self._antithetic
+            return self.stored
+        make = self._sobol if self.sampler == "sobol" else self._antithetic
         keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(0), self.replicates)
-        numbers = chunk.astype(jnp.uint32) * self.points + jnp.arange(self.points, dtype=jnp.uint32)
-        return make(keys, numbers).astype(self.sampling.precision)
-
-    def kept(self) -> "Draws":
-        """The same draws held in memory, for a fit that reads them often, if they are small."""
-        shared_out = jax.device_count(platform()) > 1  # then each device makes its own
-        if shared_out or self.steps * self.factors * self.sampling.total_paths > _MOST_STORED:
-            return self
-        return dataclasses.replace(self, stored=lax.map(self.shocks, jnp.arange(self.chunks)))
+        begun = jnp.asarray(self.first + chunk).astype(jnp.uint32) * self.points
+        return make(keys, begun + jnp.arange(self.points, dtype=jnp.uint32)).astype(self.precision)
 
     def _sobol(self, keys: Array, numbers: Array) -> Array:
-        size = self.steps * self.factors
-        bits = max((self.points * self.chunks - 1).bit_length(), 1)
-        directions = _reverse_bits(jnp.asarray(_direction_numbers(size, bits)))
+        size, bits = self.steps * self.factors, self.bits
+        directions = jnp.asarray(_reverse_bits(_direction_numbers(size, bits)))
         salts = jax.vmap(lambda key: jax.random.bits(key, (2, size), jnp.uint32))(keys)
 
         def add_digit(bit: Array, x: Array) -> Array:
@@ -98,8 +104,8 @@ class Draws:
         plain = lax.fori_loop(0, bits, add_digit, jnp.zeros((size, self.points), jnp.uint32))
         empty = jnp.zeros((size, len(keys) * self.points), jnp.uint32)
         scrambled = lax.fori_loop(0, len(keys), add_replicate, empty)
-        normals = normal_quantile(scrambled).astype(self.sampling.precision)
-        bridge = bridge_matrix(self.steps).astype(self.sampling.precision)
+        normals = normal_quantile(scrambled).astype(self.precision)
+        bridge = bridge_matrix(self.steps).astype(self.precision)
         mixed = jnp.matmul(bridge, normals.reshape(self.steps, -1), precision=lax.Precision.HIGHEST)
         return mixed.reshape(self.steps, self.factors, -1)
 
@@ -133,7 +139,49 @@ def make_draws(
     per_group = sampling.total_paths // REPLICATES
     fitting = 1 << max((paths // REPLICATES).bit_length() - 1, 1)
     points = min(fitting, per_group & -per_group)
-    return Draws(replicates, None, sampling, steps, factors, points, per_group // points)
+    bits = max(-(-(per_group - 1).bit_length() // 4) * 4, 12)
+    shape = steps, factors, points, per_group // points, bits
+    return Draws(replicates, xp.asarray(0), None, sampling.sampler, sampling.precision, *shape)
+
+
+def pieces(sampling: Sampling, steps: int, factors: int, fresh: bool = False) -> list[Draws]:
+    """A simulation's paths, cut into pieces of one size that are each one call of a kernel.
+
+    On a lone CPU a piece is one group's chunk, for one core. Elsewhere it is a chunk of every group.
+    The shocks of a small simulation are kept, since every fit, price and Greek reads the same ones.
+    """
+    small = steps * factors * sampling.total_paths <= _MOST_STORED
+    paths = dataclasses.replace(sampling, degree=0)
+    return (_kept_pieces if small else _pieces)(paths, steps, factors, fresh, current_device())
+
+
+def with_shocks(piece: Draws) -> Draws:
+    """A piece with its shocks made. Several devices each make their own, when they need them."""
+    if piece.stored is not None or jax.device_count(platform()) > 1:
+        return piece
+    return dataclasses.replace(piece, stored=_shocks(piece))
+
+
+@kernel(effort="hot", stays=True)
+def _shocks(piece: Draws) -> Array:
+    return piece.shocks()
+
+
+def _pieces(sampling: Sampling, steps: int, factors: int, fresh: bool, _: Device) -> list[Draws]:
+    numbers: Array = replicate_numbers(sampling.seed, fresh)  # type: ignore[assignment]
+    whole = make_draws(sampling, numbers, steps=steps, factors=factors, width=8)
+    return [
+        dataclasses.replace(whole, replicates=groups, first=xp.asarray(chunk), chunks=1)
+        for groups in numbers.reshape(REPLICATES if is_lone_cpu() else 1, -1)
+        for chunk in range(whole.chunks)
+    ]
+
+
+@functools.lru_cache(4)
+def _kept_pieces(
+    sampling: Sampling, steps: int, factors: int, fresh: bool, device: Device
+) -> list[Draws]:
+    return list(map_over_cores(with_shocks, _pieces(sampling, steps, factors, fresh, device)))
 
 
 @functools.cache
@@ -167,7 +215,7 @@ def _direction_numbers(size: int, bits: int) -> NDArray[np.uint32]:
     return np.asarray(np.array(rows) * 2.0**32, np.uint32)
 
 
-def _reverse_bits(x: Array) -> Array:
+def _reverse_bits(x: Digits) -> Digits:
     for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
         x = ((x >> shift) & mask) | ((x & mask) << shift)
     return (x >> 16) | (x << 16)

@@ -1,12 +1,12 @@
 """Grids in space that crowd around chosen points, and in time that land on chosen dates."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lvjax.numerics import xp
 
-@jax.jit(static_argnames="count")
+
 def crowded_grid(low: Array, high: Array, centres: Array, widths: Array, count: int) -> Array:
     """Nodes from `low` to `high`, with the density sum_c 1 / sqrt(width_c^2 + (x - centre_c)^2).
 
@@ -15,30 +15,31 @@ def crowded_grid(low: Array, high: Array, centres: Array, widths: Array, count: 
     stretch the grid with its ends, and do not reshape it.
     """
     span = high - low
-    centres, widths = lax.stop_gradient(((centres - low[None]) / span[None], widths / span[None]))
+    centres, widths = xp.stop_gradient(((centres - low[None]) / span[None], widths / span[None]))
 
     def rank(x: Array) -> tuple[Array, Array]:
         z = (x[None] - centres[:, None]) / widths[:, None]
-        root = jnp.sqrt(1 + z * z)
-        asinh = jnp.sign(z) * jnp.log(jnp.abs(z) + root)
+        root = xp.sqrt(1 + z * z)
+        asinh = xp.sign(z) * xp.log(xp.abs(z) + root)
         return asinh.sum(axis=0), (1 / (root * widths[:, None])).sum(axis=0)
 
     # Ranks are tabulated on each centre's own sinh grid, which resolves it however narrow it is.
-    ends = jnp.arcsinh((np.array([0.0, 1.0])[:, None, None] - centres[None]) / widths[None])
+    ends = xp.arcsinh((np.array([0.0, 1.0])[:, None, None] - centres[None]) / widths[None])
     steps = np.linspace(0, 1, 33)[:, None, None]
-    table = centres[None] + widths[None] * jnp.sinh(ends[:1] + steps * (ends[1:] - ends[:1]))
-    table = jnp.sort(table.reshape(-1, len(low)), axis=0)
+    table = centres[None] + widths[None] * xp.sinh(ends[:1] + steps * (ends[1:] - ends[:1]))
+    table = xp.sort(table.reshape(-1, len(low)), axis=0)
     ranks = rank(table)[0]
     wanted = ranks[:1] + np.linspace(0, 1, count)[:, None] * (ranks[-1:] - ranks[:1])
-    right = jnp.sum(ranks[1:-1, None] <= wanted[None], axis=0, dtype=jnp.int32) + 1
+    right = xp.sum(ranks[1:-1, None] <= wanted[None], axis=0, dtype=np.int32) + 1
     r0, r1, x0, x1 = (
-        jnp.take_along_axis(column, index, axis=0, mode="promise_in_bounds")
+        xp.take_along_axis(column, index, axis=0)
         for column in (ranks, table)
         for index in (right - 1, right)
     )
-    x = x0 + (x1 - x0) * (wanted - r0) / jnp.where(r1 > r0, r1 - r0, 1.0)
+    x = x0 + (x1 - x0) * (wanted - r0) / xp.where(r1 > r0, r1 - r0, 1.0)
     reached, density = rank(x)
-    x = (x + (wanted - reached) / density).at[0].set(0.0).at[-1].set(1.0)
+    inner = (x + (wanted - reached) / density)[1:-1]
+    x = xp.concatenate([np.zeros((1, len(low))), inner, np.ones((1, len(low)))])
     return low[None] + span[None] * x
 
 

@@ -1,11 +1,12 @@
 """Levenberg-Marquardt as an optax transformation."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
+from lvjax.numerics import xp
 from lvjax.numerics.dense import positive_solve
 
 
@@ -21,14 +22,14 @@ class _State(NamedTuple):
 
 def damped_solve(curvature: Array, gradient: Array, damping: Array | float) -> Array:
     """Solve (C + damping * D) x = g, where D is the diagonal of C kept away from zero."""
-    diagonal = jnp.diagonal(curvature)
+    diagonal = xp.diagonal(curvature)
     scale = diagonal + 1e-3 * diagonal.mean() + 1e-290
-    return positive_solve(curvature + jnp.diag(damping * scale), gradient)
+    return positive_solve(curvature + xp.diag(damping * scale), gradient)
 
 
 def levenberg_marquardt(
     damping: float = 1e-6, longest_step: float = 1.5, *, correct: bool = False
-) -> Any:
+) -> optax.GradientTransformationExtraArgs:
     """Minimise |r|^2 / 2 by steps of -(J'J + damping * diag(J'J))^-1 J'r.
 
     `update` takes the extra arguments `value` and `curvature` (J'J). A step is judged by the next
@@ -41,29 +42,29 @@ def levenberg_marquardt(
     """
 
     def init(params: Array) -> _State:
-        zero = jnp.zeros((), params.dtype)
-        flat = jnp.zeros_like(params)
-        best = params, zero + jnp.inf, flat, jnp.diag(flat)
-        return _State(*best, zero + damping, zero + 1, jnp.zeros((), bool))
+        zero = xp.zeros((), params.dtype)
+        flat = xp.zeros_like(params)
+        best = params, zero + np.inf, flat, xp.diag(flat)
+        return _State(*best, zero + damping, zero + 1, xp.zeros((), bool))
 
     def update(
-        updates: Array, state: _State, params: Array, *, value: Array, curvature: Array, **_: Any
+        updates: Array, state: _State, params: Array, *, value: Array, curvature: Array, **_: object
     ) -> tuple[Array, _State]:
         better = value < state.value
-        gain = jnp.minimum((state.value - value) / state.promised, 1.0)
-        easing = jnp.maximum(0.1, 1 - (2 * gain - 1) ** 3)
-        correcting = correct & ~better & ~state.corrected & jnp.isfinite(value)
-        change = jnp.where(better, easing, jnp.where(correcting, 1.0, 10.0))
-        weight = jnp.clip(state.damping * change, 1e-13, 1e12)
+        gain = xp.minimum((state.value - value) / state.promised, 1.0)
+        easing = xp.maximum(0.1, 1 - (2 * gain - 1) ** 3)
+        correcting = np.bool_(correct) & ~better & ~state.corrected & xp.isfinite(value)
+        change = xp.where(better, easing, xp.where(correcting, 1.0, 10.0))
+        weight = xp.clip(state.damping * change, 1e-13, 1e12)
         pairs = list(zip((params, value, updates, curvature), state[:4], strict=True))
-        best = [jnp.where(better, new, old) for new, old in pairs]
+        best = [xp.where(better, new, old) for new, old in pairs]
         point, _value, gradient, curvature = (
-            jnp.where(better | correcting, new, old) for new, old in pairs
+            xp.where(better | correcting, new, old) for new, old in pairs
         )
         step = -damped_solve(curvature, gradient, weight)
-        step *= jnp.minimum(1.0, longest_step / (jnp.abs(step).max() + 1e-300))
+        step *= xp.minimum(1.0, longest_step / (xp.abs(step).max() + 1e-300))
         promised = -step @ gradient - 0.5 * step @ curvature @ step + 1e-300
-        promised = jnp.where(correcting, state.promised, promised)
+        promised = xp.where(correcting, state.promised, promised)
         return point + step - params, _State._make([*best, weight, promised, correcting])
 
     return optax.GradientTransformationExtraArgs(init, update)

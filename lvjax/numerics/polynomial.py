@@ -1,14 +1,17 @@
 """Smooth functions as clamped polynomials, which evaluate with no search and no gather."""
 
 import functools
+import itertools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from numpy.polynomial import chebyshev
 
+from lvjax.numerics import xp
 from lvjax.numerics.arrays import Floats, pytree
 from lvjax.numerics.dense import inverse
 
@@ -26,17 +29,43 @@ class Polynomial:
     misfit: Array | None = None  # from `approximate`: the weighted root-mean-square relative error
 
     def __call__(self, x: Array) -> Array:
-        return evaluate(self.coefficients, self._argument(x))
-
-    def slope(self, x: Array) -> Array:
-        """The derivative in x; zero where the argument is clamped."""
-        u = self._argument(x)
-        powers = np.arange(1, self.coefficients.shape[0], dtype=self.coefficients.dtype)
-        return jnp.where(u * u < 1, evaluate(self.coefficients[1:] * powers * self.scale, u), 0)
-
-    def _argument(self, x: Array) -> Array:
         one = jnp.ones((), x.dtype)
-        return lax.clamp(-one, x * self.scale + self.offset, one)
+        return _series(self.coefficients, lax.clamp(-one, x * self.scale + self.offset, one))
+
+
+@jax.custom_jvp
+def _series(coefficients: Array, u: Array) -> Array:
+    return evaluate(coefficients, u)
+
+
+@functools.partial(_series.defjvp, symbolic_zeros=True)
+def _series_tangent(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """The slope is a polynomial too, and the coefficients' derivatives are one product with the
+    powers. Through Horner's rule, reverse mode would make a pass over the paths for each."""
+    (coefficients, u), (by_coefficient, by_u) = primals, tangents
+    changes = []
+    if not isinstance(by_u, SymbolicZero):
+        changes.append(
+            by_u * evaluate(coefficients[1:] * np.arange(1, len(coefficients), dtype=u.dtype), u)
+        )
+    if not isinstance(by_coefficient, SymbolicZero):
+        changes.append(
+            jnp.tensordot(by_coefficient, powers(u, len(coefficients)), 1, precision="highest")
+        )
+    return _series(coefficients, u), functools.reduce(jnp.add, changes)
+
+
+def powers(u: Array, count: int) -> Array:
+    """1, u, u^2 and so on, `count` of them on a new first axis."""
+    if not xp.traced(u):
+        return np.stack([np.ones_like(u), *itertools.accumulate([u] * (count - 1), np.multiply)])  # type: ignore[return-value]
+    exponents = np.arange(count).reshape(-1, *[1] * u.ndim)
+    found, square = jnp.ones((), u.dtype), u[None]
+    for bit in range((count - 1).bit_length()):  # by squaring, which XLA makes one loop of
+        found, square = found * jnp.where(exponents >> bit & 1, square, 1), square * square
+    return found
 
 
 def approximate(
@@ -52,20 +81,20 @@ def approximate(
     weights = importance * np.sqrt(1 - nodes**2)[None]
     weights = weights / weights.max(axis=1, keepdims=True) + 1e-4
     gram = weights @ np.einsum("ni,nj->nij", basis, basis).reshape(len(nodes), -1)
-    inverses = jax.vmap(inverse)(lax.stop_gradient(gram).reshape(-1, degree + 1, degree + 1))
+    inverses = inverse(gram.reshape(-1, degree + 1, degree + 1))
 
     def fitted_to(rows: Array) -> Array:
-        return jnp.einsum("sij,sj->si", inverses, (weights * rows) @ basis)
+        return xp.einsum("sij,sj->si", inverses, (weights * rows) @ basis)
 
     # Taking the level out first keeps a constant exact despite the large monomial weights.
     level = values[:, len(nodes) // 2]
-    first = lax.stop_gradient(fitted_to(values - level[:, None]))
+    first = xp.stop_gradient(fitted_to(values - level[:, None]))
     errors = values - level[:, None] - first @ basis.T
     # Fitting the errors adds nothing to the value. It carries the whole first derivative, that of
     # the weights included, without differentiating the inverse.
-    coefficients = ((first + fitted_to(errors)) @ to_monomials).at[:, 0].add(level)
-    missed, size = lax.stop_gradient([(weights * x**2).sum(axis=1) for x in (errors, values)])
-    return Polynomial(1 / half, -middle / half, coefficients, jnp.sqrt(missed / (size + 1e-290)))
+    coefficients = (first + fitted_to(errors)) @ to_monomials + level[:, None] * to_monomials[:1]
+    missed, size = xp.stop_gradient([(weights * x**2).sum(axis=1) for x in (errors, values)])
+    return Polynomial(1 / half, -middle / half, coefficients, xp.sqrt(missed / (size + 1e-290)))
 
 
 def evaluate(coefficients: Array | Floats, u: Array) -> Array:

@@ -6,7 +6,7 @@ device runs the same program on its share, so the result does not depend on how 
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from lvjax.errors import InputError
-from lvjax.numerics.runtime import platform
+from lvjax.numerics.devices import platform
 
 R = TypeVar("R")
 
@@ -42,28 +42,28 @@ def join_cluster(
     )
 
 
-def map_over_devices(function: Callable[[Any], R], work: Any) -> R:
-    """function(work), with the first axis of every array in and out split over the devices.
+def map_over_devices(function: Callable[..., R], work: object, *shared: object) -> R:
+    """function(work, *shared), with the first axis of `work` and of the result split over devices.
 
     The work is padded to a multiple of their number. Every host gets the whole result.
-    Call it under `jit`.
+    Call it under `jit`. Whatever is differentiated must come in as an argument, not by closure.
     """
     count = len(jax.tree.leaves(work)[0])
     devices = jax.devices(platform())
     # Inside a split, or with fewer items than devices, there is nothing more to share out.
     if len(devices) == 1 or count < len(devices) or jax.sharding.get_abstract_mesh().manual_axes:
-        return function(work)
+        return function(work, *shared)
     size = math.ceil(count / len(devices)) * len(devices)
     index = np.minimum(np.arange(size), count - 1)
 
-    def share(everything: Any) -> Any:
+    def share(everything: object, *common: object) -> object:
         mine = jnp.asarray(index).reshape(len(devices), -1)[jax.lax.axis_index("work")]
-        found = function(jax.tree.map(lambda x: x[mine], everything))
+        found = function(jax.tree.map(lambda x: x[mine], everything), *common)
         return jax.tree.map(lambda x: jax.lax.all_gather(x, "work", tiled=True)[:count], found)
 
     whole = PartitionSpec()
     split = jax.shard_map(
         share, mesh=Mesh(devices, ("work",)), in_specs=whole, out_specs=whole, check_vma=False
     )
-    result: R = split(work)
+    result: R = split(work, *shared)
     return result

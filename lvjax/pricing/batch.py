@@ -1,16 +1,18 @@
 """Products stacked into arrays, and the batches in which a book is priced."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
 
 from lvjax.errors import InputError
 from lvjax.market.products import Product
-from lvjax.numerics.arrays import is_concrete, padded_size, pytree, static
+from lvjax.numerics.arrays import Floats, Real, is_concrete, pytree, static
+from lvjax.pricing.model import Model
+
+M = TypeVar("M", bound=Model, contravariant=True)
 
 
 class TradeError(InputError):
@@ -41,41 +43,69 @@ class Contracts:
     american: bool = static()
     periods: int = static(default=1)  # room for the longest schedule
 
+    def __len__(self) -> int:
+        return len(self.sign)
 
-# kernel(model, contracts, replicates) gives today's values, shaped (replicates, contracts).
-Kernel = Callable[[Any, Contracts, Any], Array]
-# An engine with no sampling error has one replicate.
-EXACT = np.zeros(1, np.uint32)
+
+class Priced(NamedTuple):
+    """Today's values, shaped (replicates, contracts), and what else the method found for each.
+
+    An engine with no sampling error has one replicate.
+    """
+
+    values: Array | Floats
+    extras: dict[str, Array | Floats]
+
+
+class Sensitivities(NamedTuple):
+    """`Priced` with derivatives, which are None if they were not asked for."""
+
+    priced: Priced
+    delta: Floats
+    gamma: Floats | None
+    gradient: Floats | None  # (replicates, contracts, fields), in the flattened model
+
+
+class Pricer(Protocol[M]):
+    """One method for one kind of contract."""
+
+    def priced(self, model: M, contracts: Contracts) -> Priced:
+        """The values. This one works under a JAX trace too."""
+
+    def sensitivities(
+        self, model: M, contracts: Contracts, gamma: bool, gradient: bool
+    ) -> Sensitivities:
+        """The values and their deltas, and their gammas and whole gradients if asked for."""
+
+
+class Note(NamedTuple):
+    """What there is to say of a trade besides its price: a warning, and further columns."""
+
+    warning: str | None = None
+    columns: Mapping[str, str | float] = {}
 
 
 class Batch(NamedTuple):
-    """One call of a kernel. `contracts` holds the book's `rows`, and then padding."""
+    """The book's `rows` that one `pricer` takes together, and the source of a `Note` for each."""
 
     rows: list[int]
     contracts: Contracts
-    kernel: Kernel
-    replicates: NDArray[np.uint32]
-    # details(model, contracts) gives further columns for the result, such as the method used.
-    details: Callable[[Any, Contracts], dict[str, Any]] | None = None
-    # gamma_step(model, contract), if given, is the level shift over which gamma is differenced.
-    gamma_step: Callable[[Any, Contracts], Array] | None = None
+    pricer: Pricer[Any]
+    notes: Callable[[Any, Contracts, Priced], Iterable[Note]]
 
 
-def stack(products: Sequence[Product], least: int = 1) -> Contracts:
-    """Stack products of one kind, repeating the last up to a size that is compiled often."""
-    padding = padded_size(len(products), least) - len(products)
+def stack(products: Sequence[Product]) -> Contracts:
+    """Stack products of one kind."""
 
-    def padded(values: list[Any], dtype: type) -> Any:
-        return (np if is_concrete(values) else jnp).array(values + values[-1:] * padding, dtype)
+    def array(values: list[Any], dtype: type) -> Any:
+        return (np if is_concrete(values) else jnp).array(values, dtype)
 
     def column(name: str) -> Any:
-        return padded(
-            [0.0 if (v := getattr(p, name, None)) is None else v for p in products], float
-        )
+        return array([0.0 if (v := getattr(p, name, None)) is None else v for p in products], float)
 
     first = products[0]
     return Contracts(
-        sign=padded([1.0 if p.type in ("call", "payer") else -1.0 for p in products], float),
+        sign=array([1.0 if p.type in ("call", "payer") else -1.0 for p in products], float),
         expiry=column("expiry"),
         strike=column("strike"),
         maturity=column("maturity"),
@@ -83,9 +113,9 @@ def stack(products: Sequence[Product], least: int = 1) -> Contracts:
         lower=column("lower"),
         upper=column("upper"),
         rebate=column("rebate"),
-        has_lower=padded([p.lower is not None for p in products], bool),
-        has_upper=padded([p.upper is not None for p in products], bool),
-        knock_in=padded([p.knock == "in" for p in products], bool),
+        has_lower=array([p.lower is not None for p in products], bool),
+        has_upper=array([p.upper is not None for p in products], bool),
+        knock_in=array([p.knock == "in" for p in products], bool),
         product=first.name,
         knock=first.knock if first.has_barrier else None,
         american=first.exercise == "american",
@@ -105,19 +135,19 @@ def groups(
             yield part, [products[row] for row in part]
 
 
-def known(value: Any) -> float | None:
+def concrete(value: Real | None) -> float | None:
     """A number, or None while it is being traced."""
     return float(value) if value is not None and is_concrete(value) else None
 
 
-def same(value: Any) -> Hashable:
+def grouping_key(value: Real | None) -> Hashable:
     """A key that is equal for equal numbers, and for one traced value."""
-    return ("traced", id(value)) if not is_concrete(value) else known(value)
+    return ("traced", id(value)) if not is_concrete(value) else concrete(value)
 
 
 def period_count(row: int, product: Any, frequency: float) -> int:
     """The whole periods from a product's expiry to its maturity, give or take a calendar's days."""
-    expiry = known(product.expiry)
+    expiry = concrete(product.expiry)
     if expiry is None:
         raise TradeError(row, "a schedule depends on its expiry, so that cannot be traced. Fix it.")
     periods: float = (product.maturity - expiry) * frequency

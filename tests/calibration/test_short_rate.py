@@ -9,8 +9,8 @@ import QuantLib as ql
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import lvjax
-from lvjax.calibration.short_rate import PRIOR_VARIANCE
-from lvjax.models.short_rate import ShortRate
+from lvjax.models.short_rate.fit import PRIOR_VARIANCE
+from lvjax.models.short_rate.model import ShortRate
 
 TRUTH = {"mean_reversion": 0.3, "long_run_rate": 0.04, "volatility": 0.01}
 TENORS = np.array([0.5, 2, 5, 10])

@@ -11,7 +11,7 @@ import pytest
 import lvjax
 from lvjax.bench.runner import compare
 from lvjax.cli.main import main
-from lvjax.numerics.runtime import choose_device
+from lvjax.numerics.devices import choose_device
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ import pytest
 import QuantLib as ql
 
 import lvjax
-from lvjax.io.jobs import load_job
+from lvjax.jobs import load_job
 from tests import peers
 
 SAMPLES = Path(__file__).parents[1] / "data" / "format-1"

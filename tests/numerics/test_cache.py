@@ -9,8 +9,8 @@ import pytest
 
 from lvjax.numerics import cache
 from lvjax.numerics.draws import Sampling
+from lvjax.numerics.kernels import kernel
 from lvjax.numerics.least_squares import method_for
-from lvjax.numerics.runtime import kernel
 
 
 @pytest.fixture

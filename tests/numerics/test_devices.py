@@ -16,9 +16,9 @@ import pytest
 
 import lvjax
 from lvjax import Cap, Option, Swaption, ZeroBondOption
-from lvjax.calibration import short_rate
+from lvjax.models.short_rate import fit as short_rate
+from lvjax.numerics.devices import choose_device
 from lvjax.numerics.least_squares import advance, begin, method_for
-from lvjax.numerics.runtime import choose_device
 
 SCRIPT = str(Path(__file__).with_name("spread.py"))
 SAMPLES = Path(__file__).parents[1] / "data" / "format-1"

@@ -12,7 +12,7 @@ import lvjax
 from lvjax import Curve, Option
 from lvjax.engines.local_paths import Basket
 from lvjax.engines.monte_carlo import Barriers, option_values
-from lvjax.models.local_vol import FlatVol, LocalVol, SplineVol
+from lvjax.models.local_vol.model import FlatVol, LocalVol, SplineVol
 from lvjax.numerics.arrays import pytree
 from lvjax.numerics.draws import Sampling, make_draws, replicate_numbers
 from lvjax.numerics.polynomial import approximate

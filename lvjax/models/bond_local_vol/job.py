@@ -1,0 +1,278 @@
+"""`model = "bond-local-vol"`."""
+
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from lvjax.calibration.american import early_exercise_premiums
+from lvjax.calibration.curve import read_curve
+from lvjax.calibration.history import volatility_doubt
+from lvjax.calibration.problem import GivenProblem, Problem
+from lvjax.calibration.smile import SmileProblem
+from lvjax.errors import InputError
+from lvjax.io import saved, schema
+from lvjax.io.cells import Ticks
+from lvjax.io.reader import Reader
+from lvjax.io.schema import NotNegative, Number, Positive, Section, Time
+from lvjax.market.bond import SAME_TIME, Bond
+from lvjax.market.curve import Curve
+from lvjax.market.future import Future
+from lvjax.market.quotes import Quotes, as_european, listed, parity_forward
+from lvjax.market.units import BOND_VOL_LIMIT
+from lvjax.models.bond_local_vol.fit import BondProblem
+from lvjax.models.bond_local_vol.model import BondLocalVol
+from lvjax.models.bond_local_vol.pricing import discount_factor
+from lvjax.models.bond_local_vol.xi import GivenXi
+from lvjax.numerics import xp
+
+# A cheapest bond seldom trades this far from its issuer's curve, or from swaps.
+_WIDEST_BASIS = 0.0075
+_FACTOR_SLACK = 0.015  # exchanges round a bond's life, and delivery may follow the expiry
+
+
+class FutureSection(Section):
+    """Without a `price`, it is taken from put-call parity."""
+
+    price: Positive | None = None
+    conversion_factor: Annotated[Positive, Field(le=5)] = 1.0
+    delivery: Time | None = None
+    margining: Literal["futures", "upfront"] = "upfront"
+    exercise: Literal["european", "american"] = "european"
+
+
+class BaseSection(Section):
+    """The Hull-White volatility that the local volatility multiplies, or a saved Vasicek fit."""
+
+    file: str | None = None
+    mean_reversion: schema.MeanReversion = 0.03
+    volatility: Annotated[schema.Rate, Field(ge=0)] = 0.01
+
+
+class ShocksSection(Section):
+    """Different bonds' shocks have the correlation `correlation` * exp(-`decay` * gap)."""
+
+    correlation: Annotated[NotNegative, Field(le=1)] = 1.0
+    decay: NotNegative = 0.0
+
+
+class SmileSection(Section):
+    """A smile that is given, not fitted: sigma_B and a_1, a_2, ..."""
+
+    expiry: Time
+    volatility: Annotated[schema.Vol, Field(gt=0)]
+    coefficients: list[Number] = Field(default_factory=list, max_length=20)
+
+
+class XiSection(Section):
+    """xi for a job with no quotes; see `GivenXi`."""
+
+    reference: Positive = 100.0
+    coefficients: list[Number] = Field(default_factory=list, max_length=20)
+
+
+class Job(schema.QuotedJob):
+    """The keys of the main job."""
+
+    bond: schema.BondSection
+    future: FutureSection | None = None
+    base: BaseSection = Field(default_factory=BaseSection)
+    shocks: ShocksSection = Field(default_factory=ShocksSection)
+    reading: Literal["relative", "face"] = "relative"
+    alphas: list[Positive] | None = None
+    smile: list[SmileSection] | None = None
+    xi: XiSection | None = None
+
+    @property
+    def ticks(self) -> Ticks:
+        return Ticks(cash=self.future is None)
+
+
+def build(job: Job, reader: Reader) -> Problem[Any]:
+    """The problem that the job describes."""
+    bond = reader.bond(job.bond)
+    if job.base.file is not None:
+        job.base = _estimated_base(job.base, reader)
+    count, matures = len(bond.payment_times), float(bond.schedule[-1])
+    if job.alphas is not None and len(job.alphas) != count:
+        raise reader.fault(
+            "alphas", f"the bond has {count} payments left. Give one alpha for each."
+        )
+    if job.future is None and job.curve is None:
+        raise reader.fault("future", "it is missing. Give [future], or [curve] for bond options.")
+    if job.future and (job.future.delivery or 0) >= matures - SAME_TIME:
+        raise reader.fault("future.delivery", "the bond has matured by then. Give an earlier one.")
+    quotes = _quotes(job, reader, matures)
+    curve = read_curve(reader, job.curve) if job.curve else None
+    future = _future(job, reader, quotes, curve)
+    if curve is None:
+        assert future is not None
+        curve = Curve(np.ones(1), np.full(1, _spread(job, bond, Curve.flat(0.0), future, quotes)))
+    xi = job.xi or XiSection()
+    arrays: dict[str, Any] = {
+        "alphas": np.array(job.alphas or np.ones(count), float),
+        "scales": np.ones(2),
+        "expiries": np.array([0.0, matures - 2 * SAME_TIME]),
+        "xi": GivenXi(xi.reference, np.array(xi.coefficients, float)),
+    }
+    model = BondLocalVol(
+        curve,
+        bond,
+        future,
+        job.base.mean_reversion,
+        job.base.volatility,
+        **arrays,
+        reading=job.reading,
+        correlation=job.shocks.correlation,
+        correlation_decay=job.shocks.decay,
+        counts_accrued=job.variant != "published",
+        sampling=reader.sampling(),
+    )
+    _check_level(job, reader, model, quotes)
+    if quotes is None:
+        return GivenProblem(model, more={"payment_times": bond.payment_times})
+    return _fitted(job, reader, model, quotes)
+
+
+def _estimated_base(base: BaseSection, reader: Reader) -> BaseSection:
+    if base.model_fields_set != {"file"}:
+        raise reader.fault(
+            "base.file", "it stands for the other keys of [base]. Remove them, or it."
+        )
+    result = saved.read(reader.folder / str(base.file))["result"]
+    if (
+        result["diagnostics"].get("dynamics") not in ("vasicek", "random-walk")
+        or not result["converged"]
+    ):
+        raise reader.fault(
+            "base.file", 'it must be a converged short-rate fit with dynamics = "vasicek".'
+        )
+    found = result["parameters"]
+    if doubt := volatility_doubt(found["volatility"], result["tables"]["rates"]):
+        reader.note(f"{base.file}: {doubt}")
+    return BaseSection(
+        mean_reversion=found.get("mean_reversion", 0.0), volatility=found["volatility"]
+    )
+
+
+def _quotes(job: Job, reader: Reader, matures: float) -> Quotes | None:
+    if job.quotes is None:
+        if job.smile or "base" not in job.model_fields_set:
+            raise reader.fault("quotes", "it is missing. Name a file of quotes, or give [base].")
+        return None
+    if job.xi:
+        raise reader.fault("xi", "xi comes from the quotes. Remove [xi], or remove quotes.")
+    if job.base.volatility == 0:
+        raise reader.fault("base.volatility", "a fit cannot scale zero. Give a positive one.")
+    american = job.future is not None and job.future.exercise == "american"
+    quotes = reader.option_quotes(job, BOND_VOL_LIMIT, american)
+    delivery = job.future.delivery if job.future else None
+    late = quotes.expiry > (delivery + SAME_TIME if delivery else matures - SAME_TIME)
+    if late.any():
+        event = "the future's delivery" if delivery else "the bond's last day"
+        raise InputError(
+            f"{quotes.source}, {quotes.name(late.argmax())}: it expires after {event}. Remove it."
+        )
+    return quotes
+
+
+def _future(job: Job, reader: Reader, quotes: Quotes | None, curve: Curve | None) -> Future | None:
+    if job.future is None:
+        return None
+    margined = job.future.margining == "futures"
+    if job.future.price is None and quotes is not None:
+        discount = np.ones(len(quotes.expiry))
+        if curve is not None and not margined:
+            discount = np.asarray(curve.forward_discount(0.0, quotes.expiry))
+        job.future.price = parity_forward(quotes, discount)
+        if job.future.price is not None:
+            reader.note(f"The futures price {job.future.price:.6g} is taken from put-call parity.")
+    if job.future.price is None or job.future.price <= 0:
+        remedy = "Add it, or quote prices of a call and a put at one strike."
+        raise reader.fault("future.price", f"it is missing. {remedy}")
+    return Future(job.future.price, job.future.conversion_factor, job.future.delivery, margined)
+
+
+def _pinned(future: Future, quotes: Quotes | None) -> float:
+    """When the future's price fixes the bond's: at delivery, or else the last quoted expiry."""
+    return float(future.delivery or (0.0 if quotes is None else quotes.expiry.max()))
+
+
+def _spread(job: Job, bond: Bond, curve: Curve, future: Future, quotes: Quotes | None) -> float:
+    """The rate to add to the curve so that it prices the bond as the future does; NaN if none can."""
+    time = _pinned(future, quotes)
+    price = future.price * future.conversion_factor + (job.variant != "published") * bond.interest(
+        time
+    )
+    with np.errstate(all="ignore"):
+        spread = float(bond.spread_over(curve, xp.reshape(price, 1), time)[0])
+        return (
+            spread
+            if abs(bond.dirty_forward(curve.shifted(spread), time) / price - 1) < 1e-9
+            else np.nan
+        )
+
+
+def _check_level(job: Job, reader: Reader, model: BondLocalVol, quotes: Quotes | None) -> None:
+    """Put the spread in the result, and warn if it is more than a real basis could explain.
+
+    A mistyped factor fits the quotes just as well, but moves every discount bond's forward price.
+    """
+    if model.future is None:
+        return
+    spread = _spread(job, model.bond, model.curve, model.future, quotes)
+    if not abs(spread) < 0.5 or not np.abs(model.curve.zero_rates).max() < 10:
+        raise reader.fault("future.price", "no likely yield gives it. Quote it per 100 of face.")
+    reader.diagnostics["basis_spread"] = spread
+    check = "Check the futures price, the conversion factor and the bond"
+    if abs(spread) > _WIDEST_BASIS:
+        reader.note(
+            f"The future prices the bond {1e4 * abs(spread):.0f} bp {'over' if spread > 0 else 'under'} "
+            f"the curve, which is more than a basis explains. {check}, and that the curve is the issuer's."
+        )
+    if job.curve is None:
+        reader.diagnostics["implied_rate"] = float(model.curve.zero_rates[0])
+    # The exchanges' factors are all near the price per unit at a notional yield of 6% or of 4%.
+    factor, time = float(model.future.conversion_factor), _pinned(model.future, quotes)
+    usual = [float(model.bond.clean_price(rate, time)) / 100 for rate in (0.06, 0.04)]
+    if (
+        job.curve is None
+        and factor != 1
+        and min(abs(factor - other) for other in usual) > _FACTOR_SLACK
+    ):
+        reader.note(
+            f"The conversion factor is {factor:g}, but this bond's would be near {usual[0]:.3f} under a "
+            f"notional coupon of 6%, or {usual[1]:.3f} under 4%. {check}."
+        )
+
+
+def _fitted(job: Job, reader: Reader, model: BondLocalVol, quotes: Quotes) -> BondProblem:
+    expiries, own = np.unique(quotes.expiry, return_inverse=True)
+    forward = np.array([model.underlying(expiry).forward for expiry in expiries])[own]
+    discount = np.asarray(discount_factor(model, True, quotes.expiry))
+    premium = None
+    if quotes.american.any() and not (model.future and model.future.margined):
+        if model.future is None:
+            raise reader.fault("future", "American quotes must be on a future. Add [future].")
+        premium = early_exercise_premiums(quotes, forward, discount, model.curve, None)
+    options = as_european(quotes, forward, discount, premium)
+    given = None
+    if job.smile is not None:
+        smiles = sorted(job.smile, key=lambda smile: smile.expiry)
+        times = np.array([smile.expiry for smile in smiles])
+        if times.shape != options.expiries.shape or not np.allclose(times, options.expiries):
+            raise reader.fault("smile", f"give one for each expiry: {listed(options.expiries)}.")
+        given = [[smile.volatility, *smile.coefficients] for smile in smiles]
+    published, settings = job.variant == "published", job.settings
+    if settings.smoothing is None:
+        settings.smoothing = 1e-3 if published else 0.1
+    return BondProblem(
+        model.replace(expiries=options.expiries, scales=np.ones(len(options.expiries))),
+        options,
+        SmileProblem(options, settings.smile_order, published, given),
+        discount,
+        published,
+        settings.smoothing,
+        job.alphas is not None,
+        settings.degree is not None,
+    )

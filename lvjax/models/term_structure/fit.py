@@ -1,0 +1,220 @@
+"""Fits a term-structure model's parameters to caps and swaptions together."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from lvjax.calibration.problem import (
+    Columns,
+    Controls,
+    Market,
+    Outcome,
+    Response,
+    Solution,
+    parameters_of,
+)
+from lvjax.calibration.search import minimise_residuals, optimum_slopes
+from lvjax.market.quotes import listed
+from lvjax.models.term_structure import screen as screens
+from lvjax.models.term_structure.model import Hjm
+from lvjax.models.term_structure.pricing import NOTABLE_ERROR
+from lvjax.models.term_structure.screen import Screen
+from lvjax.numerics import xp
+from lvjax.numerics.arrays import Flags, Floats, padded
+from lvjax.numerics.kernels import kernel
+
+# The range of each fitted parameter, which the optimiser sees through a logistic map. Today's
+# variance is not fitted: it only rescales the volatility.
+RANGES = {
+    "volatility": (0.0, 0.2),
+    "mean_reversion": (-0.3, 3.0),
+    "decay": (0.0, 10.0),
+    "long_run_variance": (0.0, 100.0),
+    "variance_reversion": (0.01, 10.0),
+    "vol_of_variance": (0.0, 5.0),
+    "correlation": (-0.95, 0.95),
+}
+
+
+_model_time_values = kernel()(screens.model_time_values)
+
+
+def _fitted_names(model: Hjm) -> list[str]:
+    return [name for name in model.parameter_names if name in RANGES]
+
+
+def _shares(template: Hjm, parameters: Array | Floats) -> Array:
+    """How far along its range each parameter is, one row a name."""
+    return (0.5 + 0.5 * xp.tanh(parameters / 2)).reshape(len(_fitted_names(template)), -1)
+
+
+def _unpacked(template: Hjm, parameters: Array | Floats) -> Hjm:
+    pairs = zip(_fitted_names(template), _shares(template, parameters), strict=True)
+    return template.replace(**{n: RANGES[n][0] + np.ptp(RANGES[n]) * x for n, x in pairs})
+
+
+class Targets(NamedTuple):
+    """What the factors are fitted to. The arrays are as long as the padded screen."""
+
+    template: Hjm
+    screen: Screen
+    used: Flags
+    start: Floats
+    smoothing: float
+    time_values: Array | None = None
+    weights: Array | None = None
+
+    def at(self, vols: Array | Floats, zero_rates: Array | Floats) -> "Targets":
+        """The targets for these quotes and this curve."""
+        curve = dataclasses.replace(self.template.curve, zero_rates=zero_rates)
+        return self._replace(
+            template=self.template.replace(curve=curve),
+            time_values=screens.time_values(curve, self.screen, vols),
+            weights=screens.weights(curve, self.screen, vols, self.used),
+        )
+
+
+def residuals(parameters: Array, t: Targets) -> Array:
+    """Weighted price errors, then a faint pull to the start for what the quotes leave open."""
+    assert t.time_values is not None and t.weights is not None
+    errors = (
+        screens.model_time_values(_unpacked(t.template, parameters), t.screen)[0] - t.time_values
+    )
+    return xp.append(t.weights * errors, t.smoothing * (parameters - t.start))
+
+
+def _moved_residuals(parameters: Array, data: tuple[Targets, tuple[Array, Array]]) -> Array:
+    return residuals(parameters, data[0].at(*data[1]))
+
+
+@dataclasses.dataclass(frozen=True)
+class FactorSolution(Solution):
+    """The logit of each parameter's place in its range, name by name."""
+
+    factors: Floats
+
+
+@dataclasses.dataclass(frozen=True)
+class TermStructureProblem:
+    """A job with quotes. `columns` describe them for the result; `vols` is NaN if set aside."""
+
+    template: Hjm
+    screen: Screen
+    vols: Floats
+    prices: Floats  # as quoted; NaN where a volatility was
+    columns: Columns
+    smoothing: float
+    solution_type = FactorSolution
+
+    @property
+    def market(self) -> Market:
+        return Market(np.nan_to_num(self.vols), self.template.curve)
+
+    def model(self, solution: FactorSolution) -> Hjm:
+        return _unpacked(self.template, solution.factors)
+
+    def response(self, solution: FactorSolution, market: Market) -> Response:
+        moving = self._inputs(market)
+        vols, rates = optimum_slopes(
+            _moved_residuals,
+            solution.factors,
+            self._targets,
+            moving,
+            len(moving[0]) + len(solution.factors),
+            block=2,
+        )
+        change = vols[:, : len(self.vols)] @ market.by_vols() + rates @ market.by_rates(
+            rates.shape[1]
+        )
+        shares = np.asarray(_shares(self.template, solution.factors))
+        slopes = (shares * (1 - shares))[..., None] * change.reshape(*shares.shape, -1)
+        names = _fitted_names(self.template)
+        return Response(
+            {n: np.ptp(RANGES[n]) * x for n, x in zip(names, slopes, strict=True)},
+            {"factors": change},
+        )
+
+    def solve(self, controls: Controls) -> Outcome[FactorSolution]:
+        targets, curve = self._targets.at(*self._inputs(self.market)), self.template.curve
+        # Where the quotes need fewer factors, two mean reversions merge. J'J is flat in their gap
+        # and the Hessian is not, but under stochastic volatility it is slow to compile.
+        patience, start = (
+            50 if self.template.is_gaussian else 100,
+            controls.starting("factors", targets.start),
+        )
+        search = minimise_residuals(
+            residuals, targets, start, controls, "Factors", 1e-7, polish=2, newton_from=patience
+        )
+        solution = FactorSolution(np.asarray(search.best))
+        found = _model_time_values(_unpacked(targets.template, solution.factors), targets.screen)
+        fitted, errors = np.array(found)[:, : len(self.vols)].clip(0)
+        intrinsic, strikes = screens.intrinsic_and_strikes(curve, self.screen)
+        quoted = np.asarray(targets.time_values)[: len(self.vols)]
+        market, model = (
+            np.where(np.isnan(self.prices), quoted + intrinsic, self.prices),
+            self.model(solution),
+        )
+        columns = self.columns | {
+            "strike": strikes,
+            "market": market,
+            "target": market,
+            "fitted": fitted + intrinsic,
+            "market_vol": self.vols,
+            "fitted_vol": screens.flat_vols(curve, self.screen, fitted),
+            "used": ~np.isnan(self.vols),
+        }
+        warnings = tuple(_idle_factors(model))
+        if (rough := errors > 10 * NOTABLE_ERROR).any():
+            warnings += (
+                f"The fit's quick formula may be off by up to {errors.max():.1g} of notional, at row "
+                f"{listed(np.asarray(self.columns['row'])[rough])}. Price those quotes to check them.",
+            )
+        return Outcome(
+            solution,
+            bool(search.converged),
+            int(search.iterations),
+            parameters_of(model),
+            columns,
+            warnings=warnings,
+        )
+
+    def _inputs(self, market: Market) -> tuple[Floats, Floats]:
+        return padded(market.vols, len(self._targets.used)), np.asarray(
+            market.curve.padded().zero_rates
+        )
+
+    @functools.cached_property
+    def _targets(self) -> Targets:
+        shares = np.concatenate([
+            (getattr(self.template, name) - RANGES[name][0]) / np.ptp(RANGES[name])
+            for name in _fitted_names(self.template)
+        ]).clip(1e-4, 1 - 1e-4)  # fmt: skip
+        # The fit uses the quick method, whatever the job asks for when it prices.
+        template, screen = (
+            self.template.padded().replace(method="auto", bond=None),
+            self.screen.padded(),
+        )
+        used = padded(~np.isnan(self.vols), len(screen.strikes), fill=False)
+        return Targets(template, screen, used, np.log(shares / (1 - shares)), self.smoothing)
+
+
+def _idle_factors(model: Hjm) -> Iterator[str]:
+    """A warning for each factor that the fit has no use for."""
+    remedy = "Fit one factor fewer, or try other starts."
+    shapes = np.array(
+        [getattr(model, name) for name in _fitted_names(model) if name != "volatility"]
+    ).T
+    vols = np.asarray(model.volatility)
+    for i in np.flatnonzero(vols < 0.01 * vols.max()):
+        yield f"Factor {i + 1} ends with almost no volatility. {remedy}"
+    for i, j in itertools.combinations(np.flatnonzero(vols >= 0.01 * vols.max()), 2):
+        if model.is_gaussian and np.allclose(shapes[i], shapes[j], rtol=0.02, atol=0.005):
+            yield (
+                f"Factors {i + 1} and {j + 1} end with the same mean reversion, so one factor would do, "
+                f"and only the sum of their variances is fixed. {remedy}"
+            )
