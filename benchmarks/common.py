@@ -4,12 +4,10 @@ import time
 from pathlib import Path
 
 import lvjax
-from lvjax.numerics.cache import use_compile_cache
 from lvjax.numerics.kernels import stopwatch
 
 import jax  # isort: skip
 
-use_compile_cache()
 EXAMPLES = Path(lvjax.__file__).with_name("examples")
 MARKET = Path(__file__).parents[2] / "shared" / "market"
 

@@ -11,14 +11,12 @@ from hypothesis import settings
 
 import lvjax
 
-# The workers, and the commands that tests start, inherit one cache of compiled code.
+# The workers, and the commands that tests start, share one cache of compiled code.
 if "PYTEST_XDIST_WORKER" not in os.environ and "LVJAX_CACHE" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="lvjax-tests-")
     os.environ["LVJAX_CACHE"] = _cache.name
 
-from lvjax.numerics.cache import use_compile_cache
 
-use_compile_cache()
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

@@ -49,12 +49,6 @@ def test_the_job_example(examples, monkeypatch):
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
 def test_notebooks(path):
     notebook = nbformat.read(path, as_version=4)
-    notebook.cells.insert(
-        0,
-        nbformat.v4.new_code_cell(
-            "from lvjax.numerics.cache import use_compile_cache; use_compile_cache()"
-        ),
-    )
     NotebookClient(notebook, timeout=900).execute()
     assert notebook.cells[-1].outputs
 
@@ -66,6 +60,8 @@ def test_the_wheel_holds_the_examples_and_the_type_marker(tmp_path):
         check=True,
     )
     names = zipfile.ZipFile(next(tmp_path.glob("*.whl"))).namelist()
-    assert {"lvjax/py.typed", "lvjax/examples/jgb/quotes.csv", "lvjax/io/jobs/local_vol.py"} <= set(
-        names
-    )
+    assert {
+        "lvjax/py.typed",
+        "lvjax/examples/jgb/quotes.csv",
+        "lvjax/models/local_vol/job.py",
+    } <= set(names)

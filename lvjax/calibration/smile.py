@@ -38,11 +38,12 @@ class Slice(NamedTuple):
     reach: Floats  # of the penalties, in log moneyness
 
 
-def quote_errors(own: Array, data: tuple[Smiles, Slice]) -> Array:
-    """One smile's weighted relative errors in volatility, from its coefficients and two bends."""
-    shape, quotes = data
-    fitted = _with_parameters(shape, own[None]).inner_vols(quotes.moneyness[None])[0]
-    return quotes.weights * (fitted / quotes.vols - 1)
+def _errors_and_margins(pair: Array, data: tuple[Slice, tuple[Smiles, Array, Array]]) -> Array:
+    """An expiry's weighted relative errors in volatility at a block of its quotes, then its `margins`."""
+    quotes, terms = data
+    own = rows_of(_with_parameters(terms[0], pair.reshape(2, -1)), slice(1, 2))
+    errors = quotes.weights * (own.inner_vols(quotes.moneyness[None])[0] / quotes.vols - 1)
+    return xp.concatenate([errors, margins(pair, terms)])
 
 
 def margins(pair: Array, data: tuple[Smiles, Array, Array]) -> Array:
@@ -239,28 +240,26 @@ class SmileProblem:
         smiles, free = self.smiles(orders, x, slices), self._free(orders)
         size, parts = free.shape[1], []
 
-        def add(errors: Floats, slopes: Floats, *owners: int) -> None:
+        def add(errors: Floats, slopes: Floats, e: int) -> None:
             jacobian = np.zeros((len(errors), *free.shape))
-            for n, owner in enumerate(owners):
+            for n, owner in enumerate((max(e - 1, 0), e)):
                 jacobian[:, owner] += slopes[:, n * size : (n + 1) * size] * free[owner]
             parts.append((errors, jacobian.reshape(len(errors), free.size)))
 
         for e in expiries or range(len(orders)):
             pair, data = _with_earlier(smiles, e, slices[e].reach)
             for block in _blocks(slices[e]):
-                add(
-                    *with_jacobian(
-                        quote_errors, pair[size:], (rows_of(smiles, slice(e, e + 1)), block)
-                    ),
-                    e,
-                )  # type: ignore[arg-type]
-            found, slopes = with_jacobian(margins, pair, data)
+                linear = with_jacobian(_errors_and_margins, pair, (block, data))
+                (errors, found), (by_errors, slopes) = (
+                    np.split(x, [_QUOTES_IN_A_BLOCK]) for x in linear
+                )
+                add(errors, by_errors, e)
             short = ~(found >= _MARGIN)
-            add(penalty * (_MARGIN - found[short]), -penalty * slopes[short], max(e - 1, 0), e)  # type: ignore[arg-type]
+            add(penalty * (_MARGIN - found[short]), -penalty * slopes[short], e)
         # A parameter that is not fitted is pulled to zero, which keeps the search regular.
         pulls = np.where(free, _BEND_PRICE * (np.arange(size) >= size - 2), 1.0).ravel()
-        errors, jacobians = zip(*parts, (pulls * x, np.diag(pulls)), strict=True)
-        return np.concatenate(errors), np.concatenate(jacobians)
+        residuals, jacobians = zip(*parts, (pulls * x, np.diag(pulls)), strict=True)
+        return np.concatenate(residuals), np.concatenate(jacobians)
 
     def _regressions(self) -> Iterator[Floats]:
         for expiry, one, width in zip(

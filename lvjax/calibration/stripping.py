@@ -110,18 +110,24 @@ class CapMatrix:
                 last[self.strikes[i]] = time_values[i], ceilings[i]
         return dataclasses.replace(self, used=used)
 
-    def arbitrages(self, prices: Floats, annuities: Floats) -> Iterator[list[int]]:
+    def arbitrages(self, prices: Floats, strip: Strip) -> Iterator[list[int]]:
         """The caps of each vertical spread and butterfly with a negative price: within one tenor,
-        or of the caplets between two tenors that are quoted at the same strikes."""
+        or of the caplets between two tenors that are quoted at the same strikes.
+
+        Under Black's convention the rate has a floor, and a caplet struck there is a forward.
+        """
         tenors: dict[int, dict[float, int]] = {0: dict.fromkeys(self.columns, -1)}
         for i in np.flatnonzero(self.used):
             tenors.setdefault(self.counts[i], {})[self.strikes[i]] = int(i)
-        prices = np.append(prices, 0.0)
+        prices, floor = np.append(prices, 0.0), -strip.convention.shift
         for short, long in itertools.combinations(sorted(tenors), 2):
             strikes = np.array(sorted(tenors[short].keys() & tenors[long].keys()))
             legs = np.array([[tenors[t][k] for k in strikes] for t in (short, long)], int)
-            spread = prices[legs[1]] - prices[legs[0]]
-            slopes = np.diff(spread) / np.diff(strikes) / annuities[short:long].sum()
+            spread, annuities = prices[legs[1]] - prices[legs[0]], strip.annuities[short:long]
+            if not strip.convention.normal:
+                strikes, legs = np.r_[floor, strikes], np.c_[[-1, -1], legs]
+                spread = np.r_[annuities @ (strip.forwards[short:long] - floor), spread]
+            slopes = np.diff(spread) / np.diff(strikes) / annuities.sum()
             spans = [
                 slice(i, i + 2) for i in np.flatnonzero((slopes > 1e-9) | (slopes < -1 - 1e-9))
             ]
@@ -239,6 +245,8 @@ class Buckets(NamedTuple):
 
 def _roughness(levels: Floats, deviations: Floats) -> Floats:
     """Rows on log volatilities shaped (buckets, strikes). Strikes count in each bucket's deviations."""
+    # Strikes a hair apart, as those at the money can be, would make the penalty singular.
+    levels = np.cumsum(np.diff(levels, prepend=levels[0]).clip(0.01 * deviations.min()))
     slopes = np.diff(np.eye(len(levels)), axis=0) / np.diff(levels)[:, None]
     bends = np.diff(slopes, axis=0) / np.sqrt(0.5 * (levels[2:] - levels[:-2]))[:, None]
     changes, skews = (

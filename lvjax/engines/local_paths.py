@@ -42,14 +42,24 @@ class Basket(NamedTuple):
         own = as_type(self, shocks.dtype)
 
         def step(x: Array, now: tuple[Polynomial, Array]) -> tuple[Array, Totals]:
-            return _step(own.loadings, x, *now), own._summed(own._parts(x, now[0]))
+            return _step(own.loadings, x, *now), own.summed(own._parts(x, now[0]))
 
         steps = rows_of(own.table, slice(-1)), own._mixed(shocks)
         x, seen = lax.scan(jax.checkpoint(step, prevent_cse=False), own._begin(shocks), steps)
-        last = self._summed(self._parts(x.astype(float), rows_of(self.table, -1)))
+        last = self.summed(self._parts(x.astype(float), rows_of(self.table, -1)))
         return Totals(
             *(jnp.concatenate([a[:, 0].astype(float), b]) for a, b in zip(seen, last, strict=True))
         )
+
+    def with_slopes(self, shocks: Array) -> tuple[Totals, tuple[Array, Array]]:
+        """The last totals, and the slopes of each asset's value and deviation in its own loading."""
+        walked = self._walk(shocks, True)
+        parts, slopes = jax.jvp(
+            lambda b, logs: self._replace(loadings=b)._last_parts(shocks, logs),
+            (self.loadings, walked.real),
+            (jnp.ones_like(self.loadings), walked.imag),
+        )
+        return self.summed(parts), slopes
 
     def with_terms(self, count: int) -> "Basket":
         """The basket with only the first `count` coefficients of each polynomial."""
@@ -67,7 +77,7 @@ class Basket(NamedTuple):
     def _last_parts(self, shocks: Array, logs: Array) -> tuple[Array, Array]:
         return self._parts(logs.astype(float), rows_of(self.table, len(shocks)))
 
-    def _summed(self, parts: tuple[Array, Array], weights: Array | None = None) -> Totals:
+    def summed(self, parts: tuple[Array, Array], weights: Array | None = None) -> Totals:
         """The totals of one step, with the assets weighted if `weights` are given."""
         dot = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
         if weights is None and self.mixing is None:
@@ -110,7 +120,7 @@ def _step(loadings: Array, x: Array, shape: Polynomial, shock: Array) -> Array:
 
 def _plain_totals(loadings: Array, rest: Basket, shocks: Array) -> Totals:
     basket = rest._replace(loadings=loadings)
-    return basket._summed(basket._last_parts(shocks, basket._walk(shocks, False)))
+    return basket.summed(basket._last_parts(shocks, basket._walk(shocks, False)))
 
 
 _last_totals = jax.custom_jvp(_plain_totals)
@@ -124,11 +134,6 @@ def _totals_tangent(primals: tuple[Array, Basket, Array], tangents: tuple[Any, .
         rebuild, moving, changes = moving_leaves(primals, tangents)
         return jax.jvp(lambda leaves: _plain_totals(*rebuild(leaves)), (moving,), (changes,))
     loadings, rest, shocks = primals
-    walked = rest._replace(loadings=loadings)._walk(shocks, True)
-    parts, slopes = jax.jvp(
-        lambda b, logs: rest._replace(loadings=b)._last_parts(shocks, logs),
-        (loadings, walked.real),
-        (jnp.ones_like(loadings), walked.imag),
-    )
+    totals, slopes = rest._replace(loadings=loadings).with_slopes(shocks)
     # Summing over the assets here spares each tangent an array of assets by paths.
-    return rest._summed(parts), rest._summed(slopes, tangents[0])
+    return totals, rest.summed(slopes, tangents[0])

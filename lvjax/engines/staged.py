@@ -6,7 +6,7 @@ hold something. The host cuts the paths into pieces, and adds up what each piece
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from lvjax.engines.monte_carlo import (
     payoff_sums,
 )
 from lvjax.numerics import xp
-from lvjax.numerics.arrays import Floats, padded, padded_size
+from lvjax.numerics.arrays import Floats, padded, padded_size, rows_of
 from lvjax.numerics.devices import map_over_cores, platform
 from lvjax.numerics.draws import REPLICATES, Draws, Sampling, pieces, with_shocks
 from lvjax.numerics.kernels import kernel
@@ -33,6 +33,7 @@ _BLOCK = 4
 # A polynomial has room for the higher of these numbers of terms, and the lower is walked if it will do.
 _TERMS = 13, 25
 T = TypeVar("T")
+U = TypeVar("U")
 
 
 class _Work(NamedTuple):
@@ -47,7 +48,12 @@ class _Work(NamedTuple):
 
 def values(simulation: Simulation[Basket], sampling: Sampling, fresh: bool = False) -> Floats:
     """Undiscounted values of up to `ROOM` options, shaped (replicates, options)."""
-    found = _averaged(_sums, simulation, sampling, fresh)
+    found = _averaged(
+        _plain_sums if simulation.payoffs.barriers is None else _watched_sums,
+        simulation,
+        sampling,
+        fresh,
+    )
     return np.asarray(found[:, : len(simulation.payoffs.strike)])
 
 
@@ -121,17 +127,27 @@ def _work(simulation: Simulation[Basket], either_degree: bool) -> _Work:
     )
 
 
-def _added(function: Callable[[Array], T], first: Array | int, last: Array | int) -> T:
-    """The sum of function(i) for first <= i < last. Those two are data, and compile nothing."""
-    once = jax.jit(function)  # so that its shape and the loop share one trace
-    zeros = jax.tree.map(jnp.zeros_like, once.eval_shape(jnp.asarray(0, int)))
-    total: T = lax.fori_loop(
-        jnp.asarray(first, int),
-        last,
-        lambda i, so_far: jax.tree.map(jnp.add, so_far, once(i)),
-        zeros,
+def _looped(
+    block: Callable[[Array], tuple[T, U]], first: Array | int, last: Array | int, room: int
+) -> tuple[T, U]:
+    """For first <= i < last, the sum of block(i)'s first results, and its second ones in `room` rows.
+
+    The two bounds are data, and compile nothing. `block` is jitted, so that it is traced only once.
+    """
+    sums, rows = jax.eval_shape(block, jnp.asarray(0, int))
+    empty = jax.tree.map(lambda x: jnp.zeros((room, *x.shape[1:]), x.dtype), rows)
+
+    def turn(i: Array, so_far: tuple[T, U]) -> tuple[T, U]:
+        more, own = block(i)
+        placed = jax.tree.map(
+            lambda x, y: lax.dynamic_update_slice_in_dim(x, y, i * len(y), 0), so_far[1], own
+        )
+        return jax.tree.map(jnp.add, so_far[0], more), placed
+
+    found: tuple[T, U] = lax.fori_loop(
+        jnp.asarray(first, int), last, turn, (jax.tree.map(jnp.zeros_like, sums), empty)
     )
-    return total
+    return found
 
 
 def _block(tree: T, number: Array, size: int) -> T:
@@ -139,13 +155,19 @@ def _block(tree: T, number: Array, size: int) -> T:
     return part
 
 
-def _over_assets(work: _Work, function: Callable[[Callable[[Basket], Basket]], T]) -> T:
-    """Sums function(select) over the blocks of assets, where select(basket) is one block."""
+def _over_assets(
+    work: _Work, function: Callable[[Callable[[Basket], Basket]], tuple[T, U]]
+) -> tuple[T, U]:
+    """Calls function(select) for each block of assets, where select(basket) is that block.
+
+    Its first results are added up. Its second have a row for each asset, and are put in their places.
+    """
     count = len(work.basket.amounts)
     size = _BLOCK if work.basket.mixing is None and platform() == "cpu" else count
 
-    def one(number: Array) -> T:
-        def of_terms(terms: int) -> Callable[[], T]:
+    @jax.jit
+    def one(number: Array) -> tuple[T, U]:
+        def of_terms(terms: int) -> Callable[[], tuple[T, U]]:
             def select(basket: Basket) -> Basket:
                 return Basket(*_block(basket[:3], number, size), *basket.with_terms(terms)[3:])
 
@@ -153,28 +175,24 @@ def _over_assets(work: _Work, function: Callable[[Callable[[Basket], Basket]], T
 
         if work.sharp is None:
             return of_terms(_TERMS[1])()
-        found: T = lax.cond(work.sharp, of_terms(_TERMS[1]), of_terms(_TERMS[0]))
+        found: tuple[T, U] = lax.cond(work.sharp, of_terms(_TERMS[1]), of_terms(_TERMS[0]))
         return found
 
-    return _added(one, work.first_asset // size, count // size)
+    return _looped(one, work.first_asset // size, count // size, count)
 
 
-def _option_blocks(work: _Work) -> tuple[int, int]:
-    """The size of a block of options, and how many there are. One with barriers is a block alone."""
+def _over_options(
+    work: _Work, function: Callable[[Callable[[Any], Any]], tuple[T, U]]
+) -> tuple[T, U]:
+    """As `_over_assets`, for the options. One with barriers is a block alone."""
     size = _BLOCK if work.payoffs.barriers is None else 1
-    return size, -(-work.options // size)
+    block = jax.jit(lambda number: function(lambda tree: _block(tree, number, size)))
+    return _looped(block, 0, -(-work.options // size), ROOM)
 
 
-def _piece_sums(work: _Work, shocks: Array, points: int) -> Array:
-    watch, (size, count) = work.payoffs.barriers is not None, _option_blocks(work)
-    totals = _over_assets(work, lambda select: select(work.basket).run(shocks, watch))
-    today = forward_and_deviation(work.basket)
-
-    def one(number: Array) -> Array:
-        sums = payoff_sums(_block(work.payoffs, number, size), totals, *today, points)
-        return lax.dynamic_update_slice_in_dim(jnp.zeros((len(sums), ROOM)), sums, number * size, 1)
-
-    return _added(one, 0, count)
+def _totals(work: _Work, shocks: Array) -> Totals:
+    watch = work.payoffs.barriers is not None
+    return _over_assets(work, lambda select: (select(work.basket).run(shocks, watch), None))[0]
 
 
 def _shared(function: Callable[[Array, _Work], T], work: _Work, draws: Draws) -> T:
@@ -186,52 +204,87 @@ def _shared(function: Callable[[Array, _Work], T], work: _Work, draws: Draws) ->
     return map_over_devices(share, draws.replicates, work, draws)
 
 
-@kernel(effort="hot")
 def _sums(work: _Work, draws: Draws) -> Array:
-    return _shared(lambda shocks, own: _piece_sums(own, shocks, draws.points), work, draws)
+    def sums(shocks: Array, own: _Work) -> Array:
+        known = _totals(own, shocks), *forward_and_deviation(own.basket), draws.points
+        return _over_options(
+            own, lambda select: (None, payoff_sums(select(own.payoffs), *known).T)
+        )[1].T
+
+    return _shared(sums, work, draws)
 
 
-@kernel(effort="hot")
+# Watching the paths is bound by memory, and gains nothing from the slower compiler.
+_plain_sums, _watched_sums = kernel(effort="hot", splits=True)(_sums), kernel(splits=True)(_sums)
+
+
+@kernel(effort="hot", splits=True)
 def _sums_and_slopes(work: _Work, draws: Draws) -> tuple[Array, Array]:
-    def both(shocks: Array, own: _Work) -> tuple[Array, Array]:
-        def sums(loadings: Array) -> tuple[Array, Array]:
-            moved = own._replace(basket=own.basket._replace(loadings=loadings))
-            return (_piece_sums(moved, shocks, draws.points),) * 2
+    """Each group gets the mean of those that were simulated with it."""
 
-        slopes, found = jax.jacfwd(sums, has_aux=True)(own.basket.loadings)
-        return found, slopes
+    def both(shocks: Array, own: _Work) -> tuple[Array, Array]:
+        basket = own.basket
+        totals, slopes = _over_assets(own, lambda select: select(basket).with_slopes(shocks))
+        today = jnp.stack(forward_and_deviation(basket))
+        today_slopes = jax.jacrev(
+            lambda b: jnp.stack(forward_and_deviation(basket._replace(loadings=b)))
+        )(basket.loadings)
+
+        def means(change: Array, payoffs: Payoffs) -> tuple[Array, Array]:
+            moved = jax.tree.map(jnp.add, totals, basket.summed(slopes, change))
+            return (
+                payoff_sums(payoffs, moved, *(today + today_slopes @ change), draws.points).mean(
+                    axis=0
+                ),
+            ) * 2
+
+        def linearised(select: Callable[[Payoffs], Payoffs]) -> tuple[None, tuple[Array, Array]]:
+            return None, jax.jacrev(means, has_aux=True)(
+                jnp.zeros_like(basket.loadings), select(own.payoffs)
+            )
+
+        groups, (jacobian, found) = (
+            shocks.shape[-1] // draws.points,
+            _over_options(own, linearised)[1],
+        )
+        return jnp.tile(found, (groups, 1)), jnp.tile(jacobian, (groups, 1, 1))
 
     return _shared(both, work, draws)
 
 
-@kernel(effort="hot")
+@kernel(splits=True)
 def _weighted_gradients(work: _Work, draws: Draws, weights: Array) -> tuple[Array, Basket, Payoffs]:
     """Reverse mode in two stages, since a loop whose length is data cannot be run backward."""
 
     def group(shocks: Array, own: _Work) -> tuple[Array, Basket, Payoffs]:
-        watch, (size, count) = own.payoffs.barriers is not None, _option_blocks(own)
-        totals = _over_assets(own, lambda select: select(own.basket).run(shocks, watch))
+        def weighted(
+            totals: Totals, basket: Basket, payoffs: Payoffs, select: Callable[[Any], Any]
+        ) -> Array:
+            sums = payoff_sums(
+                select(payoffs), totals, *forward_and_deviation(basket), draws.points
+            )
+            return jnp.asarray(sums[0] @ select(weights))
 
-        def weighted(totals: Totals, basket: Basket, payoffs: Payoffs, number: Array) -> Array:
-            today = forward_and_deviation(basket)
-            sums = payoff_sums(_block(payoffs, number, size), totals, *today, draws.points)
-            return sums[0] @ _block(weights, number, size)
-
-        slopes = jax.value_and_grad(weighted, (0, 1, 2))
-        value, (by_totals, direct, by_payoffs) = _added(
-            lambda number: slopes(totals, own.basket, own.payoffs, number), 0, count
+        point, slopes = (
+            (_totals(own, shocks), own.basket, own.payoffs),
+            jax.value_and_grad(weighted, (0, 1, 2)),
         )
+        value, (by_totals, direct, by_payoffs) = _over_options(
+            own, lambda select: (slopes(*point, select), None)
+        )[0]
 
-        def pulled(select: Callable[[Basket], Basket]) -> Basket:
-            found: Basket = jax.vjp(lambda b: select(b).run(shocks, watch), own.basket)[1](
-                by_totals
-            )[0]
-            return found
+        def pulled(select: Callable[[Basket], Basket]) -> tuple[Basket, None]:
+            pull = jax.vjp(
+                lambda b: select(b).run(shocks, own.payoffs.barriers is not None), own.basket
+            )[1]
+            return pull(by_totals)[0], None
 
-        return value, jax.tree.map(jnp.add, direct, _over_assets(own, pulled)), by_payoffs
+        return value, jax.tree.map(jnp.add, direct, _over_assets(own, pulled)[0]), by_payoffs
 
     def each(shocks: Array, own: _Work) -> tuple[Array, Basket, Payoffs]:
         by_group = jnp.moveaxis(shocks.reshape(*shocks.shape[:2], -1, draws.points), 2, 0)
+        if len(by_group) == 1:
+            return rows_of(group(shocks, own), None)
         side_by_side = None if platform() == "cpu" else len(by_group)
         found: tuple[Array, Basket, Payoffs] = lax.map(
             lambda z: group(z, own), by_group, batch_size=side_by_side

@@ -95,7 +95,11 @@ def read_caps(
     )
     at_the_money = table.take_at_the_money("strike")
     for count in np.unique(periods[at_the_money]):
-        table.fill("strike", Scaled(swap_rates[int(count) - 2]), at_the_money & (periods == count))
+        table.fill(
+            "strike",
+            Scaled(swap_rates[int(count) - 2].round(10)),
+            at_the_money & (periods == count),
+        )
     strikes = table.rates("strike", RATE_LIMIT)
     table.refuse(
         repeated(np.c_[periods, strikes]), None, "this cap appears twice. Remove one of the rows."

@@ -83,7 +83,8 @@ def strike_arbitrage(
 
     def cheaper(kind: str, i: int, other: int) -> str:
         by_parity = ", by put-call parity," if signs[i] == (1 if kind == "put" else -1) else ""
-        return f"{place}{by_parity} the {strike[i]:g} {kind} (row {rows[i]}) is cheaper than the {strike[other]:g}."
+        quote = f"the {strike[i]:g} {kind} (row {rows[i]})"
+        return f"{place}{by_parity} {quote} is cheaper than the {strike[other]:g}."
 
     found = [cheaper("put", i + 1, i) for i in np.flatnonzero(ask[1:] < bid[:-1] - slack)]
     found += [

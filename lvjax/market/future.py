@@ -29,7 +29,8 @@ def cme_conversion_factor(
 ) -> float:
     """The clean price per unit face at a semi-annual yield of `notional`, to four decimals.
 
-    `coupon` and `notional` are decimals. The life runs from the first day of the delivery month and is rounded down to a multiple of
+    `coupon` and `notional` are decimals.
+    The life runs from the first day of the delivery month and is rounded down to a multiple of
     `round_months`: 3 for the ten-year and bond contracts, 1 for the two-, three- and five-year.
     """
     coupon, notional, maturity, delivery = _checked(coupon, notional, maturity, delivery)
@@ -52,7 +53,8 @@ def eurex_conversion_factor(
 ) -> float:
     """The clean price per unit face on `delivery` at an annual yield of `notional`, six decimals.
 
-    `coupon` and `notional` are decimals. For a bond still in an irregular first period give `accrual_start`, and `first_coupon` too if
+    `coupon` and `notional` are decimals.
+    For a bond still in an irregular first period give `accrual_start`, and `first_coupon` too if
     that period is long.
     """
     coupon, notional, maturity, delivery = _checked(coupon, notional, maturity, delivery)

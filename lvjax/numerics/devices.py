@@ -63,6 +63,11 @@ def is_lone_cpu() -> bool:
     return platform() == "cpu" and jax.device_count("cpu") == 1
 
 
+def core_count() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def free_device_bytes() -> int:
     """Memory that the current accelerator can still allocate; 4 GB if it does not say."""
     stats = current_device().memory_stats() or {}
@@ -83,8 +88,7 @@ def map_over_cores(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R
         with jax.default_device(device):
             return function(item)
 
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    pool = ThreadPoolExecutor(cores)
+    pool = ThreadPoolExecutor(core_count())
     try:
         yield from pool.map(on_device, work)
     finally:

@@ -22,6 +22,7 @@ from lvjax.numerics import xp
 from lvjax.numerics.arrays import Floats, padded_size, pytree, static
 from lvjax.numerics.devices import (
     Device,
+    core_count,
     current_device,
     free_device_bytes,
     is_lone_cpu,
@@ -147,7 +148,7 @@ def make_draws(
 def pieces(sampling: Sampling, steps: int, factors: int, fresh: bool = False) -> list[Draws]:
     """A simulation's paths, cut into pieces of one size that are each one call of a kernel.
 
-    On a lone CPU a piece is one group's chunk, for one core. Elsewhere it is a chunk of every group.
+    On a lone CPU a piece is a chunk of a few groups, for one core. Elsewhere it is a chunk of every group.
     The shocks of a small simulation are kept, since every fit, price and Greek reads the same ones.
     """
     small = steps * factors * sampling.total_paths <= _MOST_STORED
@@ -169,10 +170,11 @@ def _shocks(piece: Draws) -> Array:
 
 def _pieces(sampling: Sampling, steps: int, factors: int, fresh: bool, _: Device) -> list[Draws]:
     numbers: Array = replicate_numbers(sampling.seed, fresh)  # type: ignore[assignment]
+    calls = min(padded_size(4 * core_count()), REPLICATES) if is_lone_cpu() else 1
     whole = make_draws(sampling, numbers, steps=steps, factors=factors, width=8)
     return [
         dataclasses.replace(whole, replicates=groups, first=xp.asarray(chunk), chunks=1)
-        for groups in numbers.reshape(REPLICATES if is_lone_cpu() else 1, -1)
+        for groups in numbers.reshape(calls, -1)
         for chunk in range(whole.chunks)
     ]
 

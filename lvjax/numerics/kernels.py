@@ -37,7 +37,7 @@ _CPU_OPTIONS: dict[Effort, dict[str, Any]] = {
     "hot": _VECTORS,
 }
 # Settings of JAX with these words in their names do not change what it compiles.
-_BYSTANDERS = ("cache", "log", "platform", "default_device", "traceback")
+_BYSTANDERS = ("cache", "log", "platform", "device", "traceback")
 
 
 class _Program(NamedTuple):
@@ -46,13 +46,14 @@ class _Program(NamedTuple):
 
 
 def kernel(
-    *static: str, effort: Effort = "normal", stays: bool = False
+    *static: str, effort: Effort = "normal", stays: bool = False, splits: bool = False
 ) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """`jax.jit` with these static arguments, whose compiled code is kept on disk.
 
     Called on numbers, it runs at once and returns NumPy arrays, unless its result `stays` on the
     device. Called on traced values, it becomes part of the caller's program. `effort` trades the
-    time to compile on a CPU against the time to run.
+    time to compile on a CPU against the time to run. One that `splits` its work over
+    the devices is compiled for each number of them.
     """
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
@@ -71,7 +72,12 @@ def kernel(
             device = current_device()
             leaves = [leaf if _is_on(leaf, device) else np.asarray(leaf) for leaf in leaves]
             kinds = tuple((leaf.shape, leaf.dtype.char) for leaf in leaves)
-            identity = tuple(fixed.items()), structure, kinds
+            identity = (
+                tuple(fixed.items()),
+                structure,
+                kinds,
+                splits and device.client.device_count(),
+            )
             if (key := (identity, device)) not in programs:
 
                 def flat(*arrays: jax.Array) -> R:
@@ -108,7 +114,7 @@ def _program(
         relevant = sorted(k for k in settings if not any(word in k for word in _BYSTANDERS))
         target = device.device_kind, device.id, device.client.platform_version
         options = repr([settings[k] for k in relevant]), os.environ.get("XLA_FLAGS")
-        path = cache.path_for((name, identity, target, device.client.device_count(), options))
+        path = cache.path_for((name, identity, target, options))
     began = time.time()
     if path and (content := cache.read(path)):
         with suppress(Exception):  # whatever is wrong with an entry, it is made again
@@ -153,9 +159,9 @@ def _loaded(content: bytes, device: Device) -> _Program:
 
 @functools.cache
 def _announce(kept: bool) -> None:
-    where = f"the result is kept in {cache.folder()}" if kept else "for this process"
+    where = f", and is kept in {cache.folder()}" if kept else " in each process"
     logging.getLogger("lvjax").warning(
-        "Compiling for this kind of work. This happens once: %s.", where
+        "Compiling for this kind of work. This happens once%s.", where
     )
 
 

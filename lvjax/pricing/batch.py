@@ -42,6 +42,7 @@ class Contracts:
     knock: str | None = static()  # None without barriers
     american: bool = static()
     periods: int = static(default=1)  # room for the longest schedule
+    distant: bool = static(default=False)  # whether the expiry calls for more time steps
 
     def __len__(self) -> int:
         return len(self.sign)

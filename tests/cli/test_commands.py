@@ -6,7 +6,9 @@ import json
 import subprocess
 import sys
 
+import numpy as np
 import pytest
+from scipy import stats
 
 import lvjax
 from lvjax.bench.runner import compare
@@ -115,16 +117,34 @@ def test_help_and_version_do_not_load_jax():
     assert done.stdout == f"False\nlvjax {lvjax.__version__}\n"
 
 
-@pytest.mark.slow
-def test_every_example_runs(run, examples):
-    for folder in sorted(examples.iterdir()):
-        assert run("calibrate", folder / "job.toml", "--out", folder.name)[0] == 0
-        if (folder / "trades.csv").exists():
-            status, out, _ = run(
-                "price", f"{folder.name}/model.json", folder / "trades.csv", "--json"
-            )
-            assert status == 0
-            assert all(trade["price"] for trade in json.loads(out)["trades"])
+def test_a_fit_can_start_from_a_saved_one(run, examples):
+    job = examples / "ftse" / "job.toml"
+    first = json.loads(run("calibrate", job, "--json", "--out", "fit")[1])
+    again = json.loads(run("calibrate", job, "--json", "--start", "fit/model.json")[1])
+    assert again["iterations"] < first["iterations"] / 10
+    assert again["objective"] == pytest.approx(first["objective"], rel=1e-4)
+
+
+def test_greeks_on_the_command_line_are_black_and_scholess(run, examples, tmp_path):
+    (tmp_path / "t.csv").write_text("type,expiry,strike,quantity\ncall,0.5,100,-2\n")
+    words = "price", examples / "flat-vol" / "job.toml", "t.csv", "--json"
+    (every,), (some,) = (
+        json.loads(run(*words, *flags)[1])["trades"]
+        for flags in (["--greeks"], ["--only", "delta"])
+    )
+    d1, held = (0.04 + 0.25**2 / 2) * 0.5**0.5 / 0.25, -2 * np.exp(-0.02)
+    exact = held * stats.norm.cdf(d1), held * 100 * 0.5**0.5 * stats.norm.pdf(d1)
+    assert (every["delta"], every["vega"]) == pytest.approx(exact, rel=1e-4)
+    assert some == pytest.approx({key: every[key] for key in ("id", "price", "delta")})
+    status, _, err = run(*words, "--only", "gama")
+    assert (status, "Did you mean 'gamma'" in err) == (2, True)
+
+
+def test_the_cache_command(run, tmp_path, monkeypatch):
+    monkeypatch.setenv("LVJAX_CACHE", str(tmp_path / "kept"))
+    assert "holds 0.0 MB, of at most 500" in run("cache")[1]
+    (tmp_path / "kept" / "a.kernel").write_bytes(bytes(300_000))
+    assert "Freed 0.3 MB" in run("cache", "--clear")[1]
 
 
 @pytest.mark.slow

@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 import lvjax
-from lvjax.engines import pde
-from lvjax.engines.local_paths import Basket, terminal_logs
-from lvjax.engines.monte_carlo import option_values
+from lvjax.engines import pde, staged
+from lvjax.engines.local_paths import Basket
+from lvjax.engines.monte_carlo import Payoffs, Simulation, option_values
 from lvjax.numerics.draws import Sampling, make_draws, replicate_numbers
 from lvjax.numerics.grids import crowded_grid
 from lvjax.numerics.interpolation import cubic_at
@@ -49,14 +49,40 @@ def table(coefficients, steps=16):
 
 
 def test_one_tangent_gives_the_derivative_to_every_loading():
-    shocks, loadings = np.random.default_rng(0).normal(size=(16, 1, 5)), np.array([0.5, 1.0, 2.0])
-    logs = jax.jit(
-        lambda b: terminal_logs(b, jnp.zeros(3), table([0.05, -0.02, 0.01, 0.01]), shocks)
-    )
+    shocks, loadings = np.random.default_rng(0).normal(size=(15, 1, 5)), np.array([0.5, 1.0, 2.0])
+
+    @jax.jit
+    def totals(own):
+        found = Basket(jnp.ones(3), jnp.zeros(3), own, table([0.05, -0.02, 0.01, 0.01]), None).run(
+            shocks, False
+        )
+        return jnp.stack([found.level, found.deviation])
+
     bumped = np.stack(
-        [(logs(loadings + h) - logs(loadings - h)) / 2e-6 for h in 1e-6 * np.eye(3)], axis=-1
+        [(totals(loadings + h) - totals(loadings - h)) / 2e-6 for h in 1e-6 * np.eye(3)], axis=-1
     )
-    np.testing.assert_allclose(jax.jacrev(logs)(loadings), bumped, atol=1e-8)
+    np.testing.assert_allclose(jax.jacrev(totals)(loadings), bumped, atol=1e-8)
+
+
+def test_the_staged_kernels_give_the_traced_engines_values_and_derivatives():
+    sampling, strikes = Sampling(), np.linspace(4, 6, 5)
+    basket = Basket(
+        np.r_[0.0, np.ones(5)],
+        np.zeros(6),
+        np.linspace(0.2, 1, 6),
+        table([0.02, -0.01, 0.005], 64),
+        None,
+    )
+    simulation = Simulation(basket, Payoffs(strikes, np.where(strikes > 5, 1.0, -1.0)))
+
+    def traced(loadings):
+        draws = make_draws(sampling, replicate_numbers(0), steps=63, factors=1, width=8)
+        values = option_values(basket._replace(loadings=loadings), simulation.payoffs, draws)
+        return values.mean(axis=0), values
+
+    slopes, values = jax.jit(jax.jacfwd(traced, has_aux=True))(basket.loadings)
+    np.testing.assert_allclose(staged.values(simulation, sampling), values, atol=1e-13)
+    np.testing.assert_allclose(staged.loading_slopes(simulation, sampling)[1], slopes, atol=1e-13)
 
 
 @pytest.mark.parametrize(
@@ -70,7 +96,7 @@ def test_standard_errors_are_honest(sampler, precision):
     @jax.jit
     def simulate(groups):
         draws = make_draws(sampling, groups, steps=15, factors=1, width=1)
-        return option_values(basket, jnp.array([1.05]), jnp.ones(1), draws)
+        return option_values(basket, Payoffs(np.array([1.05]), np.ones(1)), draws)
 
     value, error = np.transpose(
         [estimate(np.asarray(simulate(replicate_numbers(seed)))[:, 0]) for seed in range(200)]

@@ -23,7 +23,11 @@ EXPECTED = [[0.5, 1.0], [110.5, 1200], [0.042, 0.05]]
 
 def columns(source, **conventions):
     table = Table(source, "quotes", KNOWN, Conventions(**conventions), wide=KNOWN)
-    return [table.times("expiry"), table.numbers("strike", ticks=32), table.rates("vol", 4)]
+    return [
+        table.times("expiry"),
+        table.numbers("strike", ticks=cells.Ticks()),
+        table.rates("vol", 4),
+    ]
 
 
 def written(folder, content):
@@ -110,10 +114,10 @@ def test_date_spellings(text):
 
 
 def test_fractional_prices():
-    assert [cells.number(text, ticks=32)[0] for text in ("110-16+", "110-162", "110'167")] == [
-        110 + n / 32 for n in (16.5, 16.25, 16.75)
-    ]
-    assert cells.number("1'16", ticks=64)[0] == 1.25
+    assert [
+        cells.number(text, ticks=cells.Ticks())[0] for text in ("110-16+", "110-162", "110'167")
+    ] == [110 + n / 32 for n in (16.5, 16.25, 16.75)]
+    assert cells.number("1'16", ticks=cells.Ticks(64))[0] == 1.25
 
 
 def test_large_files_are_refused_unread(tmp_path):

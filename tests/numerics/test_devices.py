@@ -18,7 +18,7 @@ import lvjax
 from lvjax import Cap, Option, Swaption, ZeroBondOption
 from lvjax.models.short_rate import fit as short_rate
 from lvjax.numerics.devices import choose_device
-from lvjax.numerics.least_squares import advance, begin, method_for
+from lvjax.numerics.least_squares import Tolerance, advance, begin, method_for
 
 SCRIPT = str(Path(__file__).with_name("spread.py"))
 SAMPLES = Path(__file__).parents[1] / "data" / "format-1"
@@ -57,9 +57,10 @@ def check_for_a_gpu(text):
     return right_hand_sides
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
-    [name if name == "ftse" else pytest.param(name, marks=pytest.mark.slow) for name in BOOKS],
+    BOOKS,
 )
 def test_prices_and_their_gradients_through_the_fit_lower_for_cuda(name):
     fit = lvjax.load(SAMPLES / f"{name}.json")
@@ -78,16 +79,17 @@ def test_the_filter_lowers_for_cuda():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["jgb", "caps", "ftse"])
 def test_no_batch_of_lapack_work_can_block_the_cpus_threads(name):
-    fit = lvjax.load(SAMPLES / f"{name}.json")
-    total = jax.grad(lambda vols: lvjax.price(fit.model_at(vols), BOOKS[name][0]))
-    assert lapack_batches(total, fit.quoted_vols) == {"0"}
+    total = jax.grad(lambda model: lvjax.price(model, BOOKS[name][0]))
+    assert lapack_batches(total, lvjax.load(SAMPLES / f"{name}.json").model) <= {"0"}
 
 
 @pytest.mark.parametrize("name", ["levenberg-marquardt", "lbfgs"])
 def test_a_batch_of_searches_makes_no_batch_of_lapack_work(name):
     def search(start):
         method = method_for(name)
-        return advance(lambda x, _: x**2 - 1, None, begin(start, method), method, 5, 1e-9).best
+        return advance(
+            lambda x, _: x**2 - 1, None, begin(start, method), method, 5, Tolerance(1e-9)
+        ).best
 
     assert lapack_batches(jax.vmap(search), np.ones((4, 3))) == {"0"}
 

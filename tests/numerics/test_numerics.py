@@ -4,13 +4,22 @@ import numpy as np
 import pytest
 from scipy import interpolate, optimize, stats
 
-from lvjax.calibration.problem import Controls, minimise
+from lvjax.calibration.problem import Controls
+from lvjax.calibration.search import minimise, minimise_residuals, optimum_slopes
 from lvjax.numerics import draws, tridiagonal
 from lvjax.numerics.grids import segment_times
 from lvjax.numerics.interpolation import spline_at, spline_curvatures
-from lvjax.numerics.least_squares import advance, at_optimum, begin, method_for
+from lvjax.numerics.least_squares import (
+    Quadratic,
+    Tolerance,
+    advance,
+    at_optimum,
+    begin,
+    method_for,
+)
 from lvjax.numerics.polynomial import approximate
 from lvjax.numerics.quantile import normal_quantile
+from lvjax.numerics.roots import increasing_root
 from lvjax.numerics.tridiagonal import Bands, extrapolated_solves
 
 
@@ -75,9 +84,8 @@ def test_shocks_are_standard_normal_whatever_the_chunks(sampler):
     def shocks(width):
         sampling, groups = draws.Sampling(paths=4096, sampler=sampler), draws.replicate_numbers(3)
         recipe = draws.make_draws(sampling, groups, steps=7, factors=1, width=width)
-        chunks = np.asarray(jax.jit(lambda d: d.kept().stored)(recipe)).reshape(
-            recipe.chunks, 7, 16, -1
-        )
+        chunks = np.asarray(jax.jit(lambda d: jax.lax.map(d.shocks, jnp.arange(d.chunks)))(recipe))
+        chunks = chunks.reshape(recipe.chunks, 7, 16, -1)
         return np.moveaxis(chunks, 0, 2).reshape(7, -1)
 
     whole = shocks(1)
@@ -124,7 +132,9 @@ def scipy_fit(levels):
 def test_each_optimiser_reaches_scipys_optimum(name):
     method = method_for(name)
     search = jax.jit(
-        lambda x: advance(decay, LEVELS, begin(x, method), method, method.iterations, 1e-9)
+        lambda x: advance(
+            decay, LEVELS, begin(x, method), method, method.iterations, Tolerance(1e-9)
+        )
     )(np.array([1.0, 0.0]))
     assert search.converged
     np.testing.assert_allclose(search.best, scipy_fit(LEVELS), atol=2e-4)
@@ -136,6 +146,18 @@ def test_the_optimum_differentiates_like_a_refit_despite_large_residuals():
     )
     refits = [(scipy_fit(LEVELS + h) - scipy_fit(LEVELS - h)) / 2e-3 for h in 1e-3 * np.eye(6)]
     np.testing.assert_allclose(slopes, np.transpose(refits), atol=2e-5)
+    staged = optimum_slopes(lambda x, data: decay(x, data[1]), scipy_fit(LEVELS), None, LEVELS, 10)
+    np.testing.assert_allclose(staged, slopes, atol=1e-8)
+
+
+@pytest.mark.parametrize("run", [lambda f: f, jax.jit], ids=["numpy", "traced"])
+def test_a_search_that_finds_no_root_says_so(run):
+    def roots(targets):
+        return increasing_root(lambda x: x**3 + x + 5 * (x > 1) - targets, np.zeros(4), -2.0, 2.0)
+
+    np.testing.assert_allclose(
+        run(roots)(np.array([0.625, 4.0, 99.0, -99.0])), [0.5, *[np.nan] * 3]
+    )
 
 
 @pytest.mark.parametrize("nodes", [5, 16, 37, 400])
@@ -154,9 +176,11 @@ def test_a_lone_system_is_solved_as_it_is_in_a_batch(nodes):
         np.testing.assert_allclose(found[:, :1], expected, atol=1e-11)
 
 
-def kinked(x, _):
+def kinked(x):
     """Least at the kink, x = 0, though a Gauss-Newton step always promises more."""
-    return jnp.array([1e-2 + 1e-3 * jnp.abs(x[0]), x[0] + 5e-6])
+    return Quadratic.of(
+        np.r_[1e-2 + 1e-3 * np.abs(x), x + 5e-6], np.array([1e-3 * np.sign(x), [1.0]])
+    )
 
 
 def circular_valley(x, _):
@@ -164,9 +188,11 @@ def circular_valley(x, _):
 
 
 def test_newton_steps_follow_a_narrow_curved_valley_to_its_end():
-    controls = Controls(method_for("levenberg-marquardt"), {})
+    controls = Controls(method_for("levenberg-marquardt"), 200)
     plain, newton = (
-        minimise(circular_valley, np.array([0.6, -0.8]), None, controls, "", 1e-9, newton_from=n)
+        minimise_residuals(
+            circular_valley, None, np.array([0.6, -0.8]), controls, "", 1e-9, newton_from=n
+        )
         for n in (None, 10)
     )
     assert newton.converged
@@ -175,9 +201,9 @@ def test_newton_steps_follow_a_narrow_curved_valley_to_its_end():
 
 
 def test_a_search_that_stalls_on_a_kink_ends_only_at_the_rough_resolution():
-    controls = Controls(method_for("levenberg-marquardt"), {})
+    controls = Controls(method_for("levenberg-marquardt"), 200)
     exact, rough = (
-        minimise(kinked, np.ones(1), None, controls, "", 1e-6, rough=r) for r in (0, 1e-4)
+        minimise(kinked, np.ones(1), controls, "", Tolerance(1e-6), r) for r in (0, 1e-4)
     )
     assert not exact.converged
     assert rough.converged

@@ -27,7 +27,7 @@ from lvjax.pricing.batch import stack
 
 # A combination of an expiry's prices that the alphas move less than this, beside the one that they
 # move most, is left out of the response.
-_FAINT = 1e-4
+_FAINT = 1e-3
 # Above this smoothing the residuals' curvature is small beside it, and four groups of paths will do.
 _FIRM_SMOOTHING = 0.03
 

@@ -1,6 +1,7 @@
 """The main job: smiles from the quotes, xi from the smiles, and alphas by Monte Carlo."""
 
 import dataclasses
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from lvjax.calibration.problem import (
     quote_columns,
 )
 from lvjax.calibration.search import minimise
+from lvjax.engines import staged
 from lvjax.market.arbitrage import find_arbitrage
 from lvjax.market.products import Option
 from lvjax.market.quotes import OptionMarket
@@ -22,12 +24,12 @@ from lvjax.market.smile import Smiles
 from lvjax.models.bond_local_vol import pricing
 from lvjax.models.bond_local_vol.alphas import AlphaProblem, with_alphas
 from lvjax.models.bond_local_vol.model import BondLocalVol
-from lvjax.models.bond_local_vol.pricing import Options, SetUp, Simulated
+from lvjax.models.bond_local_vol.pricing import Options, SetUp
 from lvjax.models.bond_local_vol.xi import DupireXi, PublishedXi
 from lvjax.numerics.arrays import Floats, positions
 from lvjax.numerics.least_squares import Tolerance
 from lvjax.pricing import book
-from lvjax.pricing.batch import stack
+from lvjax.pricing.batch import Batch, Priced, stack
 
 # The alphas only correct what xi already does, so their response to the quotes is small, and more
 # paths than this would cost minutes to refine it.
@@ -95,7 +97,7 @@ class BondProblem:
             with_alphas(unit, solution.alphas),
             self.smiles.prices(smiles),
         )
-        fitted, fresh = (self._repriced(model, paths, controls) for paths in (False, True))
+        fitted, fresh = self._repriced(model, controls)
         misses = (fresh.value + o.premium - target)[o.used]
         diagnostics: dict[str, object] = {
             "paths": model.sampling.total_paths,
@@ -185,16 +187,26 @@ class BondProblem:
             unit, smiles, strikes, start, self.smoothing, self.smiles.forwards.mean()
         )
 
-    def _repriced(self, model: BondLocalVol, fresh: bool, controls: Controls) -> book.Estimate:
-        """The quotes' European prices in their own units, as `lvjax.price` would give them."""
+    def _repriced(self, model: BondLocalVol, controls: Controls) -> Iterator[book.Estimate]:
+        """The quotes' European prices in their own units, as `lvjax.price` would give them; and
+        then again, on paths that the fit never saw."""
         o, q = self.options, self.options.quotes
         terms = zip(np.where(o.sign > 0, "call", "put").tolist(), q.expiry, q.strike, strict=True)
-        batches = [
-            b._replace(pricer=Simulated(fresh))
-            for b in pricing.batches(model, [Option(*t) for t in terms])
-        ]
-        value, error = book.prices(batches, book.priced_batches(model, batches, controls.progress))
-        return book.Estimate(value * o.scale / self.discount, error * o.scale / self.discount)
+        batches = list(pricing.batches(model, [Option(*t) for t in terms]))
+
+        def on_both(batch: Batch) -> list[Priced]:
+            simulation, scale, _ = Options(model, batch.contracts).set_up()
+            return [
+                Priced(scale * staged.values(simulation, model.sampling, fresh), {})
+                for fresh in (False, True)
+            ]
+
+        for priced in zip(
+            *book.for_each_batch(on_both, batches, "Pricing", controls.progress), strict=True
+        ):
+            yield book.Estimate(
+                *(x * o.scale / self.discount for x in book.prices(batches, priced))
+            )
 
     def _warnings(self, misfit: Floats, degree: int) -> list[str]:
         remedy = "Raise settings.degree" if degree < _HIGH_DEGREE else "Lower settings.smile_order"

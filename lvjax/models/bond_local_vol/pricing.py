@@ -186,20 +186,17 @@ def _pull_back(
     return gradients
 
 
-@dataclasses.dataclass(frozen=True)
 class Simulated:
-    """The `Pricer` for European options. With `fresh`, it uses paths that the fit never saw."""
-
-    fresh: bool = False
+    """The `Pricer` for European options."""
 
     def priced(self, model: BondLocalVol, contracts: Contracts) -> Priced:
         simulation, scale, _ = Options(model, contracts).set_up()
         if is_concrete((simulation, scale)):
-            return Priced(scale * staged.values(simulation, model.sampling, self.fresh), {})
+            return Priced(scale * staged.values(simulation, model.sampling), {})
         (basket, payoffs), sampling = simulation, model.sampling
         draws = make_draws(
             sampling,
-            jnp.asarray(replicate_numbers(sampling.seed, self.fresh)),
+            jnp.asarray(replicate_numbers(sampling.seed)),
             steps=sampling.steps - 1,
             factors=1 if basket.mixing is None else basket.mixing.shape[1],
             width=max(len(basket.amounts), len(contracts), 8),

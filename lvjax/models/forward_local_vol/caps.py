@@ -101,7 +101,7 @@ class CapProblem:
         if self.forward_curve is None:
             by_forwards += surfaces.forward_slopes(market, caps.fixings, caps.accrual)[:, None]
         caplets = self._caplets(solution.caplet_vols)
-        moved = caplets._replace(
+        moved = self._attainable(caplets)._replace(
             forwards=np.asarray(_strip(market.curve, *terms).forwards)[:, None]
         )
         layout = surfaces.lay_out(caplets, self.choices)
@@ -115,7 +115,7 @@ class CapProblem:
         caplet_vols = np.asarray(self._stripper.caplet_vols(parameters, strip, caps.vols))
         caplets = self._caplets(caplet_vols)
         layout = surfaces.lay_out(caplets, self.choices)
-        found = surfaces.fit(layout, caplets, controls)
+        found = surfaces.fit(layout, self._attainable(caplets), controls)
         solution = CapSolution(
             caplet_vols, found.parameters, parameters if self.by_curves else None
         )
@@ -209,6 +209,26 @@ class CapProblem:
             weights > 0,
         )
 
+    def _attainable(self, caplets: surfaces.Caplets) -> surfaces.Caplets:
+        """Take the weight off floorlets that no positive rate can match, or they would bend the rest.
+
+        Under Black's convention a floorlet over its shifted strike must rise with the strike. Quotes
+        that come from a model with negative rates break that at their lowest strikes.
+        """
+        convention = self.choices.convention
+        if convention.normal:
+            return caplets
+        terms = (
+            caplets.forwards[..., None],
+            caplets.strikes,
+            caplets.expiries[:, None, None],
+            caplets.vols,
+        )
+        shares = np.asarray(convention.price(*terms, -1.0)) / (caplets.strikes + convention.shift)
+        shares = np.where(caplets.weights > 0, shares, np.inf)
+        least_above = np.minimum.accumulate(shares[..., ::-1], axis=-1)[..., ::-1]
+        return caplets._replace(weights=caplets.weights * (shares <= least_above + 1e-9))
+
     def _warnings(self, fitted_vols: Floats, intrinsic: Floats) -> Iterator[str]:
         """Name the caps that were set aside, and give the cause of every notable miss."""
         caps, matrix, strip, convention = (
@@ -239,19 +259,18 @@ class CapProblem:
             vega < 0.01 * at_the_money,
         )
         # The smallest arbitrage that each missed cap is part of.
-        positions = sorted(
-            matrix.arbitrages(intrinsic + self._time_values, np.asarray(strip.annuities)), key=len
-        )
+        positions = sorted(matrix.arbitrages(intrinsic + self._time_values, strip), key=len)
         blamed = {i: p for p in reversed(positions) for i in p if missed[i] and not far[i]}
         legs = np.isin(
             np.arange(len(missed)), [i for position in blamed.values() for i in position]
         )
+        bounded = "" if convention.normal else f" whose rates stay above {0.0 - convention.shift:g}"
         causes = {
             f"{lead}. They are so far from the money that their prices say little of their volatility": missed
             & far,
             f"{caps.source}: these caps hold arbitrage across strikes, alone or as spreads between tenors, "
-            "so no model can match them all": legs,
-            f"{lead}. They are smoothed over; lower settings.smoothing, add knots, or strip by bootstrap": missed
+            f"so no model{bounded} can match them all": legs,
+            f"{lead}. They are smoothed over; lower settings.smoothing, or strip by bootstrap": missed
             & ~far
             & ~legs,
         }

@@ -100,7 +100,7 @@ class Fitted(NamedTuple):
     time_values: Floats
 
 
-@kernel("method")
+@kernel("method", splits=True)
 def _fit(work: tuple[Floats, tuple[Surfaces, Caplets]], method: Method, limit: int) -> Fitted:
     # The published layout has more knots than quotes, and never stops gaining a little.
     tolerance = Tolerance(3e-7, 0.05 if work[1][0].surfaces.form == "published" else 0.0)

@@ -48,7 +48,7 @@ def _come_in(product: Product, spot: float | None) -> Product:
     return product
 
 
-@kernel()
+@kernel(splits=True)
 def values(model: LocalVol, contracts: Contracts, replicates: Array) -> Priced:
     """Today's values of options of one kind."""
 

@@ -203,7 +203,7 @@ def _estimate(history: History, start: Array, method: Method, limit: int) -> Est
     )
 
 
-@kernel("method")
+@kernel("method", splits=True)
 def estimate_batch(histories: History, starts: Array, method: Method, limit: int) -> Estimates:
     """Fit histories that are stacked on a first axis. Standard errors come from the Hessian."""
     if len(starts) == 1:

@@ -20,7 +20,6 @@ from lvjax.numerics.draws import Sampling
 from lvjax.pricing.model import Model
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
-_RICCATI_STEPS = 6
 
 
 @pytree
@@ -42,6 +41,10 @@ class Hjm(Model):
         return self.replace(
             curve=self.curve.padded(), sampling=dataclasses.replace(self.sampling, seed=0)
         )
+
+    def refined(self) -> Self:
+        """The model with more time steps, for a distant expiry. Gaussian steps are exact already."""
+        return self
 
     @property
     def extra_directions(self) -> int:
@@ -150,6 +153,11 @@ class Usv(Hjm):
     variance_reversion: Array
     vol_of_variance: Array
     correlation: Array
+    riccati_steps: int = static(default=6)
+
+    def refined(self) -> Self:
+        sampling = dataclasses.replace(self.sampling, steps=4 * self.sampling.steps)
+        return self.replace(riccati_steps=3 * self.riccati_steps, sampling=sampling)
 
     def log_moment(self, expiry: Array, lives: Array, powers: Array) -> Array:
         # A bond's volatility is the expiry bond's, plus a fade times its duration at expiry. So the
@@ -167,7 +175,7 @@ class Usv(Hjm):
             )
 
         slope, integral = solve_riccati(
-            coefficients, 0.5 * self.vol_of_variance**2, expiry - self.now, _RICCATI_STEPS
+            coefficients, 0.5 * self.vol_of_variance**2, expiry - self.now, self.riccati_steps
         )
         return (slope * self.variance + integral * reversion * self.long_run_variance).sum(axis=-1)
 

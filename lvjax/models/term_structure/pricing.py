@@ -44,6 +44,7 @@ from lvjax.pricing.terms import barriers_of, gamma_step
 _TRUSTED = 2e-6
 # Over these estimated errors a Gaussian price is worked out again, and any price gets a warning.
 _QUICK_ENOUGH, NOTABLE_ERROR = 3e-7, 1e-5
+_DISTANT = 5.5  # years
 _MOST_TERMS = 60_000
 _LEAST_ORDER = 5
 
@@ -72,7 +73,9 @@ def batches(model: Hjm, products: Sequence[Product]) -> Iterator[Batch]:
     for rows, part in groups(products, schedule, 512 if model.is_gaussian else 64):
         room = schedule(part[0])
         room = room if isinstance(room, int) else room[0]
-        contracts = dataclasses.replace(stack(part), periods=room)
+        contracts = dataclasses.replace(
+            stack(part), periods=room, distant=_is_distant(model, part[0])
+        )
         yield Batch(rows, contracts, _pricer(model, contracts, simulated(part[0])), _notes)
 
 
@@ -88,6 +91,11 @@ def _pricer(model: Hjm, c: Contracts, simulated: bool) -> Pricer[Hjm]:
         Compiled(careful_values, (1,) if model.extra_directions > 1 else (8,)),
         _QUICK_ENOUGH * _face(c),
     )
+
+
+def _is_distant(model: Hjm, product: Any) -> bool:
+    last = concrete(product.maturity if product.name == "cap" else product.expiry)
+    return not model.is_gaussian and (last or 0) > _DISTANT
 
 
 def _has_coupons(c: Contracts) -> bool:
@@ -209,6 +217,7 @@ def calls(
 
 
 def _valued(model: Hjm, contracts: Contracts, careful: bool) -> Priced:
+    model = model.refined() if contracts.distant else model
     expiry, lives, forwards, strike, sign, discount = jax.vmap(legs, (None, 0), 1)(model, contracts)
 
     def leg(expiry: Array, lives: Array, forwards: Array, strike: Array) -> tuple[Array, ...]:
@@ -244,9 +253,10 @@ def careful_values(model: Hjm, contracts: Contracts, replicates: Array) -> Price
     return _valued(model, contracts, True)
 
 
-@kernel()
+@kernel(splits=True)
 def simulated_values(model: Hjm, contracts: Contracts, replicates: Array) -> Priced:
     """Today's values by Monte Carlo, for contracts with one schedule."""
+    model = model.refined() if contracts.distant else model
     c, steps = contracts, model.sampling.steps
 
     def leg(terms: tuple[Array, ...]) -> Array:

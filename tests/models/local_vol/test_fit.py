@@ -17,8 +17,8 @@ def repriced(fit):
 def test_one_surface_fits_the_ftse_calls_and_puts(fitted):
     fit = fitted("ftse")
     assert fit.converged
-    assert 2 * fit.objective < 0.05
-    assert ((repriced(fit) - fit.quotes["market"]) ** 2).sum() < 0.05
+    assert 2 * fit.objective < 4e-4
+    assert ((repriced(fit) - fit.quotes["market"]) ** 2).sum() < 1e-3
     assert "at expiry 5 the butterfly is negative" in fit.warnings[0]
 
 
@@ -30,7 +30,7 @@ def test_the_sx5e_surface_reprices_by_the_backward_equation(market):
         repriced(fit), 2772.7, q["strike"], q["expiry"], np.where(q["type"] == "call", 1.0, -1.0)
     )
     assert np.abs(vols - q["market_vol"]).max() < 14e-4
-    assert np.abs(vols - q["market_vol"]).mean() < 1e-4
+    assert np.abs(vols - q["market_vol"]).mean() < 0.6e-4
 
 
 @pytest.mark.slow
@@ -38,7 +38,7 @@ def test_the_published_surface_beats_the_thesis(examples):
     job = {"model": "local-vol", "variant": "published", "spot": 100, "curve": {"rate": 0.05}}
     fit = lvjax.calibrate(job | {"quotes": examples / "ftse" / "quotes.csv"})
     assert fit.converged
-    assert 2 * fit.objective < 2.76
+    assert 2 * fit.objective < 0.7
     np.testing.assert_allclose(repriced(fit), fit.quotes["fitted"], atol=0.01)
 
 
@@ -62,10 +62,9 @@ EXPIRIES = np.repeat([0.5, 1.0], [5, 3])
 
 
 def fit_to(vols, rate=0.03):
+    curve = {"file": {"time": [0.4, 0.9], "zero_rate": rate}} if np.ndim(rate) else {"rate": rate}
     quotes = {"expiry": EXPIRIES, "strike": STRIKES, "vol": vols}
-    return lvjax.calibrate(
-        {"model": "local-vol", "spot": 100, "curve": {"rate": rate}, "quotes": quotes}
-    )
+    return lvjax.calibrate({"model": "local-vol", "spot": 100, "curve": curve, "quotes": quotes})
 
 
 @pytest.mark.slow
@@ -76,8 +75,8 @@ def test_on_a_flat_surface_a_quote_hedges_itself():
     )
     d1 = (np.log(100 / STRIKES) + 0.05 * EXPIRIES) / (0.2 * EXPIRIES**0.5)
     black = 100 * np.sqrt(EXPIRIES / (2 * np.pi)) * np.exp(-(d1**2) / 2)
-    np.testing.assert_allclose(risk.quote_vega.sum(axis=1), black, rtol=5e-3)
-    assert (np.diagonal(risk.quote_vega) > 0.9 * black).all()
+    np.testing.assert_allclose(risk.quote_vega.sum(axis=1), black, rtol=6e-4)
+    assert (np.diagonal(risk.quote_vega) > 0.998 * black).all()
 
 
 @pytest.mark.slow
@@ -101,6 +100,37 @@ def test_risk_to_quotes_and_rates_matches_refitting(tmp_path):
     np.testing.assert_allclose(own, risk.quote_vega, rtol=1e-6, atol=1e-8)
     with pytest.raises(lvjax.InputError, match="as quoted"):
         fit.model_at(vols + 0.01)
+
+
+@pytest.mark.slow
+def test_risk_to_each_pillar_and_the_second_derivative_match_refitting():
+    vols, rates, put = (
+        0.2 - 0.1 * np.log(STRIKES / 100),
+        np.array([0.02, 0.035]),
+        Option("put", 0.7, 98.0),
+    )
+    fit = fit_to(vols, rates)
+    refits = [
+        [lvjax.price(fit_to(vols, rates + s * h).model, put) for s in (1, -1)]
+        for h in 1e-4 * np.eye(2)
+    ]
+    np.testing.assert_allclose(
+        lvjax.greeks(fit, put).pillar_rho, -np.diff(refits)[:, 0] / 2e-4, rtol=5e-3
+    )
+    up, here, down = (fit_to(vols + h, rates).model.log_vols[0, 2] for h in (2e-3, 0, -2e-3))
+    bend = jax.hessian(lambda h: fit.model_at(fit.quoted_vols + h).log_vols[0, 2])(0.0)
+    assert bend == pytest.approx((up - 2 * here + down) / 4e-6, rel=0.02)
+
+
+def test_other_counts_of_expiries_and_quotes_compile_nothing(compiles):
+    fit_to(np.full(8, 0.2))
+    expiry, strike = np.repeat([0.3, 0.6, 1.0, 2.0], 6)[1:], np.tile(np.linspace(88, 114, 6), 4)[1:]
+    compiles.clear()
+    quotes = {"expiry": expiry, "strike": strike, "vol": 0.2 + 0 * strike}
+    assert lvjax.calibrate(
+        {"model": "local-vol", "spot": 100, "curve": {"rate": 0.03}, "quotes": quotes}
+    ).converged
+    assert not compiles
 
 
 @pytest.mark.slow

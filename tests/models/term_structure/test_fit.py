@@ -59,6 +59,8 @@ def test_two_factors_converge_and_give_risk_where_the_quotes_need_only_one():
     one, two = fit(1, humped), fit(2, humped)
     assert two.converged
     assert two.iterations > 50
+    assert "one factor would do" in two.warnings[0]
+    assert not one.warnings
     assert np.hypot(*two.parameters["volatility"]) == pytest.approx(
         one.parameters["volatility"][0], rel=1e-3
     )
@@ -82,8 +84,8 @@ def test_stochastic_volatility_fits_the_eur_cube_better_and_has_a_smile(market):
     )
     assert usv.converged
     assert hjm.converged
-    assert usv.objective < hjm.objective
-    assert usv.diagnostics["vol_rmse"] < hjm.diagnostics["vol_rmse"]
+    figures = [(fit.objective, fit.diagnostics["vol_rmse"]) for fit in (hjm, usv)]
+    np.testing.assert_allclose(figures, [(7.4e-5, 23.1e-4), (2.6e-5, 21.3e-4)], rtol=0.03)
     curved, flat = (
         fit.quotes["fitted_vol"].reshape(18, 9)[11, [1, 4, 7]] @ [1, -2, 1] for fit in (usv, hjm)
     )

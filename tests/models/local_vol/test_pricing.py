@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import special
 
 import lvjax
 from lvjax import Curve, Option
 from lvjax.engines.local_paths import Basket
-from lvjax.engines.monte_carlo import Barriers, option_values
+from lvjax.engines.monte_carlo import Barriers, Payoffs, option_values
 from lvjax.models.local_vol.model import FlatVol, LocalVol, SplineVol
 from lvjax.numerics.arrays import pytree
 from lvjax.numerics.draws import Sampling, make_draws, replicate_numbers
@@ -52,7 +53,43 @@ def test_random_options_agree_with_quantlib(kind):
         errors.append(
             lvjax.price(flat(*market), option) - peers.value(peers.black_scholes(*market), option)
         )
-    assert np.abs(errors).max() < 1e-3
+    assert np.abs(errors).max() < {"single": 3e-4, "double": 2e-4, "american": 1e-3}[kind]
+
+
+def up_and_out_call(rate, dividend_yield, vol, expiry, strike, barrier):
+    """By the method of images, in logarithms, so that it holds at any volatility."""
+    s, drift = vol * expiry**0.5, (rate - dividend_yield - vol**2 / 2) * expiry
+    k, b, value = np.log(strike / 100), np.log(barrier / 100), 0.0
+    for centre, log_weight, sign in ((drift, 0.0, 1), (drift + 2 * b, 2 * drift * b / s**2, -1)):
+        for power, amount in ((1, 100), (0, -strike)):
+            masses = special.log_ndtr((np.array([k, b]) - centre) / s - power * s)
+            value += (
+                sign
+                * amount
+                * np.diff(np.exp(log_weight + power * (centre + s * s / 2) + masses))[0]
+            )
+    return np.exp(-rate * expiry) * value
+
+
+def test_from_tiny_to_huge_volatilities_a_barrier_is_priced_rightly_or_warned_of():
+    rng, warned = np.random.default_rng(0), []
+    for _ in range(150):
+        rate, dividend_yield = rng.uniform(-0.02, 0.1), rng.uniform(0, 0.05)
+        vol, expiry = np.exp(rng.uniform(np.log([1e-6, 0.02]), np.log([3, 10])))
+        forward, deviation = (
+            100 * np.exp((rate - dividend_yield) * expiry),
+            min(vol * expiry**0.5, 1),
+        )
+        barrier = max(forward, 100) * np.exp(rng.choice([deviation, 0.1]) * rng.uniform(0.1, 3))
+        terms = expiry, min(forward * np.exp(deviation * rng.uniform(-3, 1)), 0.999 * barrier)
+        book = lvjax.value(
+            flat_job(100.0, rate, dividend_yield, vol), Option("call", *terms, upper=barrier)
+        )
+        warned.append(bool(book.warnings))
+        if not book.warnings:
+            exact = up_and_out_call(rate, dividend_yield, vol, *terms, barrier)
+            assert book.price == pytest.approx(exact, abs=1e-3)
+    assert 0 < np.mean(warned) < 0.4
 
 
 @pytest.mark.parametrize("name", ["barrier_haug", "double_barrier_haug"])
@@ -135,6 +172,9 @@ def test_five_greeks_match_black_scholes(kind):
     risk = lvjax.greeks(flat_job(), Option(kind, 0.75, 105.0))
     found = [risk.delta, risk.gamma, risk.vega, risk.rho, risk.theta]
     np.testing.assert_allclose(found, [delta, gamma, vega, rho, -decay], rtol=1e-3)
+    assert risk.parameter_risk == pytest.approx(
+        {"volatility": vega, "dividend_yield": -75 * delta}, rel=1e-3
+    )
 
 
 def test_the_thesis_example_of_path_dependence():
@@ -167,11 +207,13 @@ def test_pde_and_monte_carlo_agree_on_a_skewed_surface():
 
         table = approximate(deviations, -1.5 * ends, ends, 16)
         basket = Basket(jnp.full(1, 100.0), jnp.zeros(1), jnp.ones(1), table, None)
-        lower, none = np.log(np.tile([1.0, 90.0], (steps + 1, 1))), np.zeros((steps + 1, 2))
-        barriers = Barriers(lower, none + 12, none, none[0], none[0] > 0)
+        none = np.zeros(2)
+        barriers = Barriers(np.log([1.0, 90.0]), none + 12, np.zeros((2, steps + 1)), none, none)
         sampling = Sampling(paths=16384, sampler="antithetic")
         draws = make_draws(sampling, replicate_numbers(0), steps=steps - 1, factors=1, width=2)
-        return option_values(basket, jnp.array([85.0, 100]), jnp.array([-1.0, 1]), draws, barriers)
+        return option_values(
+            basket, Payoffs(np.array([85.0, 100]), np.array([-1.0, 1]), barriers), draws
+        )
 
     value, error = estimate(np.asarray(simulate()))
     assert (np.abs(value - lvjax.price(model, book)) < 3 * error).all()

@@ -76,7 +76,7 @@ def test_yield_to_bond_and_back_returns_the_smile():
     back = lvjax.yield_smile(
         bond, 0.5, forward, strikes, vols, STRIKES, forward_yield=fit.parameters["forward_yield"]
     )
-    np.testing.assert_allclose(back, VOLS, atol=1e-5)
+    np.testing.assert_allclose(back, VOLS, rtol=0, atol=3e-7)
 
 
 @pytest.mark.slow

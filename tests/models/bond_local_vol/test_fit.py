@@ -1,12 +1,13 @@
 """The main job, against the paper's tables and Hull-White."""
 
+import csv
 import tomllib
 
-import jax
 import numpy as np
 import optax
 import pytest
 import QuantLib as ql
+from scipy import special
 
 import lvjax
 from lvjax import BondOption, Option, ZeroBondOption
@@ -41,22 +42,35 @@ def job(examples):
 def test_the_jgb_fit(fitted):
     fit = fitted("jgb")
     assert fit.converged
-    assert FACTOR * np.abs(fit.quotes["fitted"] - fit.quotes["target"]).max() < 0.008
-    assert np.sqrt(np.mean((fit.quotes["fitted_vol"] - fit.quotes["market_vol"]) ** 2)) < 20e-4
+    assert FACTOR * np.abs(fit.quotes["fitted"] - fit.quotes["target"]).max() < 0.003
+    assert np.sqrt(np.mean((fit.quotes["fitted_vol"] - fit.quotes["market_vol"]) ** 2)) < 14e-4
+    ours, papers = (
+        np.abs(x - FACTOR * fit.quotes["market"]).max()
+        for x in (FACTOR * fit.quotes["fitted"], numbers(TABLE_8_ESTIMATED))
+    )
+    assert (ours, papers) == pytest.approx((0.024, 0.10), rel=0.05)
+    assert FACTOR * fit.diagnostics["market_max_error"] == pytest.approx(ours)
+    assert np.abs(numbers(TABLE_8_ESTIMATED) - numbers(TABLE_8_OBSERVED)).max() == pytest.approx(
+        0.0825, abs=0.002
+    )
     assert fit.diagnostics["identified_alphas"] == 1
     assert fit.diagnostics["degree"] == 12
-    assert FACTOR * fit.diagnostics["fresh_max_error"] < 0.008
+    assert FACTOR * fit.diagnostics["fresh_max_error"] < 0.004
     assert "the 129 put (row 5) is cheaper than the 128.5" in fit.warnings[0]
     assert "128.5, 129.5 and 131" in fit.warnings[1]
 
 
 def test_the_smiles_are_free_of_arbitrage_far_into_the_wings(fitted):
     k = np.linspace(-0.6, 0.6, 2001)
-    jets = np.asarray(
-        jax.jit(lambda smiles: smiles.variance_jets(k))(fitted("jgb").model.xi.smiles)
-    )
+    jets = fitted("jgb").model.xi.smiles.variance_jets(k)
     assert density_ratio(jets, k).min() > 0
     assert np.diff(jets[0], axis=0).min() > 0
+
+
+def test_a_smiles_slope_and_curvature_are_those_of_its_variance(fitted):
+    smiles, k = fitted("jgb").model.xi.smiles, np.linspace(-0.2, 0.2, 201)
+    slopes = (smiles.variance_jets(k + 1e-7) - smiles.variance_jets(k - 1e-7)) / 2e-7
+    np.testing.assert_allclose(smiles.variance_jets(k)[1:], slopes[:2], rtol=1e-5, atol=1e-8)
 
 
 def test_extrapolated_prices_are_free_of_arbitrage_and_say_so(fitted):
@@ -87,13 +101,67 @@ def test_parity_and_barriers(fitted):
     assert barrier(133.0, "in") == pytest.approx(float(call), abs=1e-10)
 
 
-def test_new_quote_values_compile_nothing(fitted, job, compiles):
+def test_a_chain_with_other_counts_and_another_seed_compiles_nothing(fitted, job, compiles):
     fitted("jgb")
-    lvjax.calibrate(job)
-    job["quotes"]["vol"] = job["quotes"]["vol"] * 1.02 + 0.001
+    expiry, sds = (
+        np.repeat([0.1, 0.3, 0.6], [5, 70, 9]),
+        np.concatenate([np.linspace(-2, 2, n) for n in (5, 70, 9)]),
+    )
+    quotes = {
+        "expiry": expiry,
+        "strike": 132.35 * np.exp(0.05 * expiry**0.5 * sds),
+        "vol": 0.05 - 0.002 * sds,
+    }
+    other = {
+        "quotes": quotes,
+        "bond": job["bond"] | {"maturity": 19.6},
+        "curve": {"file": {"time": [1, 5, 20], "zero_rate": [0.01, 0.015, 0.017]}},
+    }
     compiles.clear()
-    assert lvjax.calibrate(job).converged
+    fit = lvjax.calibrate(job | other, settings={"seed": 5, "degree": 24})
     assert not compiles
+    assert fit.converged
+    assert fit.diagnostics["vol_rmse"] < 2e-4
+
+
+@pytest.mark.slow
+def test_ninety_days_of_a_treasury_smile_compile_nothing_after_the_first(market, compiles):
+    for day, row in enumerate(
+        csv.DictReader((market / "ty-history" / "smiles.csv").read_text().splitlines())
+    ):
+        future, expiry = float(row["future"]), float(row["t_option"])
+        wing = range(5 * (1 + day % 3), 55, 5)  # so that the count of quotes changes too
+        vols = np.array([float(row[f"{side}{delta:02}"]) for side in "pc" for delta in wing])
+        d1 = np.outer([-1, 1], special.ndtri(np.array(wing) / 100)).ravel()
+        strikes = future * np.exp(vols * expiry**0.5 * (vols * expiry**0.5 / 2 - d1))
+        fit = lvjax.calibrate({
+            "model": "bond-local-vol", "valuation_date": row["date"], "expiry": expiry,
+            "quotes": {"strike": strikes, "vol": vols}, "bond": {"coupon": 0.03625, "maturity": "2030-03-31"},
+            "future": {"price": future, "conversion_factor": 0.8737, "delivery": float(row["t_future"])},
+        })  # fmt: skip
+        assert fit.converged
+        assert day == 0 or not compiles
+        compiles.clear()
+    assert day == 89
+
+
+@pytest.mark.slow
+def test_the_published_alphas_are_the_least_squares_ones(job):
+    published = job | {"variant": "published"}
+    fit = lvjax.calibrate(published)
+    book = [Option(q["type"], q["expiry"], q["strike"]) for q in fit.quotes]
+
+    def objective(alphas):
+        misses = lvjax.price(fit.model.replace(alphas=alphas), book) - fit.quotes["target"]
+        return float(0.5 * misses @ misses)
+
+    assert fit.converged
+    assert objective(fit.model.alphas) == pytest.approx(fit.objective)
+    assert fit.objective < objective(numbers(TABLE_7))
+    for change in (np.ones(15), np.eye(15)[-1]):
+        assert fit.objective < min(
+            objective(fit.model.alphas * (1 + h * change)) for h in (0.01, -0.01)
+        )
 
 
 def test_a_quote_under_intrinsic_value_is_set_aside(fitted, job):
@@ -194,7 +262,7 @@ def test_the_simulated_column_of_table_2():
 def test_the_btp_screen(market):
     fit = lvjax.calibrate(market / "btp" / "job.toml")
     assert len(fit.quotes) == 44
-    assert np.abs(fit.quotes["fitted"] - fit.quotes["market"]).max() < 0.02
+    assert np.abs(fit.quotes["fitted"] - fit.quotes["market"]).max() < 0.011
 
 
 HULL_WHITE = {
@@ -231,8 +299,57 @@ def test_constant_xi_is_hull_white():
     ] + at_the_money_zeros(1.0)
     found = lvjax.value(lvjax.calibrate(HULL_WHITE), book)
     gaps = (found.price - [hull_white(product) for product in book]) / found.std_error
-    assert np.abs(gaps).max() < 3
+    assert np.abs(gaps).max() < 1.5
     assert found.std_error.max() < 1e-3
+
+
+def simulated_bond(correlation, decay, steps):
+    """The clean forward price for one year, of `HULL_WHITE`'s bond, at equal steps on exact paths.
+
+    Also the variance of the price over each step.
+    """
+    rng, lives = np.random.default_rng(0), np.arange(1, 14) / 2
+    values = (2.5 + 100 * (lives == 6.5)) * np.exp(-0.03 * lives)
+    linked = np.where(np.eye(13), 1, correlation * np.exp(-decay * np.abs(lives[:, None] - lives)))
+    sizes, axes = np.linalg.eigh(linked)
+    root = (axes * np.sqrt(sizes.clip(0)))[:, sizes > 1e-9] * (
+        0.012 * -np.expm1(-0.1 * lives) / 0.1
+    )[:, None]
+    held, prices, variances = np.tile(values, (100_000, 1)), [], []
+    for clock in np.diff(np.exp(-0.2 * np.linspace(1, 0, steps + 1))) / 0.2:
+        prices.append(held.sum(axis=1))
+        variances.append(clock * ((held @ root) ** 2).sum(axis=1))
+        shocks = rng.standard_normal((len(held) // 2, root.shape[1]))
+        held = held * np.exp(
+            np.r_[shocks, -shocks] @ root.T * clock**0.5 - clock * (root**2).sum(axis=1) / 2
+        )
+    return np.array([*prices, held.sum(axis=1)]), np.array(variances)
+
+
+def test_a_barrier_on_the_coupon_bond_matches_exact_paths():
+    prices, variances = simulated_bond(1.0, 0.0, 25)
+    gaps = (prices - 107).clip(0)
+    payoffs = (
+        np.exp(-0.03)
+        * (prices[-1] - 110).clip(0)
+        * (-np.expm1(-2 * gaps[1:] * gaps[:-1] / variances)).prod(axis=0)
+    )
+    found = lvjax.value(lvjax.calibrate(HULL_WHITE), BondOption("call", 1.0, 110.0, lower=107.0))
+    assert (
+        abs(found.price - payoffs.mean())
+        < 3 * np.hypot(found.std_error, payoffs.std() / len(payoffs) ** 0.5)
+        < 0.04
+    )
+
+
+@pytest.mark.slow
+def test_shocks_that_decay_with_the_gap_match_exact_paths():
+    payoffs = np.exp(-0.03) * (111 - simulated_bond(0.9, 0.5, 1)[0][-1]).clip(0)
+    put, error = BondOption("put", 1.0, 111.0), 3 * payoffs.std() / len(payoffs) ** 0.5
+    found = lvjax.price(
+        lvjax.calibrate(HULL_WHITE | {"shocks": {"correlation": 0.9, "decay": 0.5}}).model, put
+    )
+    assert abs(found - payoffs.mean()) < error < (hull_white(put) - found) / 4
 
 
 @pytest.mark.slow
@@ -248,7 +365,7 @@ def test_a_fit_to_hull_white_recovers_its_discount_bond_options():
         at_the_money_zeros(0.5) + at_the_money_zeros(1.2),
     )
     np.testing.assert_allclose(
-        lvjax.price(fit.model, book), [hull_white(product) for product in book], rtol=0.02
+        lvjax.price(fit.model, book), [hull_white(product) for product in book], rtol=1e-4
     )
 
 

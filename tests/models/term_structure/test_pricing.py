@@ -94,7 +94,7 @@ def test_two_factors_are_g2():
 
 
 @pytest.mark.parametrize("method", ["auto", "edgeworth"])
-def test_gaussian_swaptions_are_exact_to_a_tenth_of_a_basis_point(method):
+def test_gaussian_swaptions_are_exact_near_the_money(method):
     cases = [
         (e, n, 0.0408 + k)
         for e, n in ((7 / 365, 2), (1, 5), (5, 5), (10, 30))
@@ -103,7 +103,12 @@ def test_gaussian_swaptions_are_exact_to_a_tenth_of_a_basis_point(method):
     book = lvjax.value(
         given("hjm", TWO, method=method), [Swaption("payer", e, k, e + n) for e, n, k in cases]
     )
-    np.testing.assert_allclose(book.price, [exact_payer(TWO, *case) for case in cases], atol=2e-6)
+    np.testing.assert_allclose(
+        book.price,
+        [exact_payer(TWO, *case) for case in cases],
+        rtol=0,
+        atol=3e-13 if method == "auto" else 5e-8,
+    )
     assert book.method[-1] == "quadrature"
     assert book.method[4].startswith("Edgeworth") == (method == "edgeworth")
 
@@ -145,7 +150,7 @@ def test_stochastic_volatility_matches_direct_quadrature():
     )
     book = [ZeroBondOption("call", expiry, 100 * forward * np.exp(x), maturity) for x in k]
     found = lvjax.price(given("usv", ONE, RANDOM).model, book) / 100
-    np.testing.assert_allclose(found, np.exp(-0.04 * expiry) * calls, atol=1e-6)
+    np.testing.assert_allclose(found, np.exp(-0.04 * expiry) * calls, rtol=0, atol=4e-9)
 
 
 @pytest.mark.parametrize(
@@ -181,7 +186,7 @@ def test_transforms_match_monte_carlo(model, extra):
     book = [Swaption("payer", 1, strike, 6) for strike in (0.03, 0.04, 0.055)]
     simulated = lvjax.value(given(model, ONE, extra, method="monte-carlo"), book)
     exact = lvjax.price(given(model, ONE, extra).model, book)
-    assert (np.abs(simulated.price - exact) < 3 * simulated.std_error).all()
+    assert (np.abs(simulated.price - exact) < 2 * simulated.std_error).all()
     assert simulated.std_error.max() < 3e-5
 
 

@@ -81,7 +81,7 @@ def test_the_intervals_cover_the_truth():
         covered = np.mean(
             np.abs(found["parameters"][name] - truth) < 1.96 * found["standard_errors"][name]
         )
-        assert 0.9 <= covered <= 0.99
+        assert 0.93 <= covered <= 0.96
 
 
 @pytest.mark.slow
@@ -135,6 +135,24 @@ def test_real_histories_converge(market, name, dynamics):
     fit = lvjax.calibrate(job | {"yields": market / f"{name}-yields" / "yields.csv"})
     assert fit.converged
     assert 0 < fit.standard_errors["volatility"] < fit.parameters["volatility"]
+
+
+@pytest.mark.slow
+def test_a_volatility_that_the_filtered_rate_belies_is_doubted_wherever_it_is_used(
+    market, tmp_path
+):
+    fit = lvjax.calibrate(market / "jgb-yields" / "job.toml")
+    print(fit.warnings, lvjax.calibrate(market / "ust-yields" / "job.toml").warnings)
+    (doubt,) = (warning for warning in fit.warnings if "the filtered rate itself moves" in warning)
+    fit.save(tmp_path / "rates.json")
+    job = {
+        "model": "bond-local-vol",
+        "bond": {"coupon": 0.03, "maturity": 5},
+        "curve": {"rate": 0.03},
+    }
+    assert (
+        doubt in lvjax.calibrate(job | {"base": {"file": str(tmp_path / "rates.json")}}).warnings[0]
+    )
 
 
 def test_cir_refuses_negative_yields():

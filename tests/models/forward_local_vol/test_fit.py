@@ -30,18 +30,18 @@ def test_the_cev_volatility_is_recovered(fitted, tmp_path):
         * np.exp(0.1)
         * np.abs(lvjax.price(fit.model, book) - lvjax.price(finer.model, book)).max()
     )
-    assert fit.objective < 5.2e-12
-    assert fit.iterations <= 25
-    assert error < 0.002
-    assert moved < 5e-4
+    assert fit.objective < 5e-15
+    assert fit.iterations <= 4
+    assert error < 0.0015
+    assert moved < 6e-5
 
 
 def test_the_gbp_caplets(fitted):
     fit = fitted("gbp-caplets")
     vols = local_vols(fit, np.linspace(-0.5, 1.5, 21), np.linspace(0.03, 0.1, 29))
     assert fit.converged
-    assert fit.objective < 4.7e-4
-    assert 0.05 < vols.min() < vols.max() < 0.5
+    assert fit.objective < 2.5e-4
+    assert (vols.min(), vols.max()) == pytest.approx((0.12, 0.44), abs=0.01)
 
 
 def cev_job(power, vol, forward, expiry):
@@ -65,7 +65,7 @@ def test_other_cev_processes_are_matched_between_the_strikes(case):
         * np.exp(-0.05 * (expiry + 0.25))
         * lvjax.cev_price(forward, strikes, expiry, vol * forward ** (1 - power), power)
     )
-    np.testing.assert_allclose(found, exact, rtol=1e-3)
+    np.testing.assert_allclose(found, exact, rtol=3e-4)
 
 
 def test_a_caplet_is_its_discount_bond_puts(fitted):
@@ -114,7 +114,7 @@ def test_the_eur_cap_matrix(market):
     fit = lvjax.calibrate(market / "eur-caps" / "job.toml")
     misses = np.abs(fit.quotes["fitted_vol"] - fit.quotes["market_vol"])
     assert fit.converged
-    assert np.median(misses) < 0.5e-4
+    assert np.median(misses) < 0.2e-4
     assert all(f"row {row} " in " ".join(fit.warnings) for row in fit.quotes["row"][misses > 2e-4])
     # QuantLib interpolates the flat volatilities, so the strips differ inside each gap between
     # tenors; over each gap the caplets must still add up to nearly the same volatility.
