@@ -1,8 +1,14 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The newest Python 3 that is on the path, or that pyenv holds.
+NEWEST ?= $(shell for p in $$(ls $$(echo "$$PATH" | sed 's/:/\/python3.* /g;s/$$/\/python3.*/') \
+	$$(pyenv root 2>/dev/null)/versions/3.*/bin/python3 2>/dev/null | grep -E 'python3[.0-9]*$$'); \
+	do $$p -c 'import sys; print(sys.hexversion, sys.executable)' 2>/dev/null; done \
+	| sort -n | tail -1 | cut -d' ' -f2)
+CHECKS ?= test
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow test-lowest test-newest lint bench
 
 demo: $(VENV)/.runtime
 	$(BIN)/lvjax calibrate lvjax/examples/jgb/job.toml --out out/jgb
@@ -14,6 +20,15 @@ test: $(VENV)/.dev
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist loadfile -m slow
 
+# Each dependency at the lowest version that pyproject.toml allows.
+test-lowest:
+	mkdir -p .venv-lowest
+	sed -n '/^dependencies/,/^]/s/^ *"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > .venv-lowest/pins.txt
+	$(MAKE) $(CHECKS) VENV=.venv-lowest PINS="--constraint .venv-lowest/pins.txt"
+
+test-newest:
+	$(MAKE) $(CHECKS) VENV=.venv-newest PYTHON=$(NEWEST)
+
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -24,9 +39,9 @@ bench: $(VENV)/.dev
 
 $(VENV)/.runtime: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --editable .
+	$(BIN)/pip install --quiet $(PINS) --editable .
 	touch $@
 
 $(VENV)/.dev: $(VENV)/.runtime
-	$(BIN)/pip install --quiet --editable ".[dev]"
+	$(BIN)/pip install --quiet $(PINS) --editable ".[dev]"
 	touch $@

@@ -4,7 +4,16 @@ import importlib
 import subprocess
 import sys
 
-GROUPS = ("simulation", "pde", "surface", "caplets", "swaptions", "short_rate", "scaling")
+GROUPS = (
+    "startup",
+    "simulation",
+    "pde",
+    "surface",
+    "caplets",
+    "swaptions",
+    "short_rate",
+    "scaling",
+)
 
 if __name__ == "__main__":
     names = sys.argv[1:] or GROUPS

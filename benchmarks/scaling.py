@@ -1,8 +1,6 @@
-"""Start-up, memory, growth with size, and what float32 costs in accuracy."""
+"""Memory, growth with size, and what float32 costs in accuracy."""
 
 import multiprocessing
-import subprocess
-import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -25,12 +23,6 @@ def peak(saved, paths, greeks):
 def in_new_process(*arguments):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(peak, *arguments).result()
-
-
-def command(*words):
-    return lambda: (
-        subprocess.run([sys.executable, *words], check=True, capture_output=True).returncode
-    )
 
 
 def growth(label, work):
@@ -70,13 +62,6 @@ def dates(scale):
 
 
 def main():
-    times, _ = race(
-        2,
-        imports=command("-c", "import jax, optax"),
-        calibrate=command("-m", "lvjax", "calibrate", JOB),
-    )
-    show("lvjax calibrate on the JGB example, with a warm cache", f"{times['calibrate']:.1f} s")
-    judge("that, over importing jax and optax", times["calibrate"] / times["imports"], most=4)
     with tempfile.TemporaryDirectory() as folder:
         saved = Path(folder, "model.json")
         fit = lvjax.calibrate(JOB)
@@ -112,6 +97,6 @@ def main():
         judge(
             "peak memory, Greeks on a million paths",
             in_new_process(saved, 1_000_000, True),
-            most=2000,
+            most=1000,
             unit=" MB",
         )

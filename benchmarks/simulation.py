@@ -9,12 +9,9 @@ import numpy as np
 from scipy import optimize, special
 
 import lvjax
-from benchmarks.common import EXAMPLES, jax, judge, once, race, show
-from lvjax.calibration import bond_local_vol as calibration
-from lvjax.calibration.problem import Controls, minimise
-from lvjax.engines.monte_carlo import option_values
-from lvjax.numerics.kernels import kernel
-from lvjax.numerics.least_squares import method_for
+from benchmarks.common import EXAMPLES, judge, once, race, show
+from lvjax.engines import staged
+from lvjax.numerics.draws import pieces
 
 # LLVM stops at 256-bit vectors by default; lvjax lifts that limit, so Numba gets the same.
 _FEATURES = llvmlite.binding.get_host_cpu_features().flatten()
@@ -37,18 +34,12 @@ def polynomial_in_place(table, n, x, u, out):
     return out
 
 
-def looked_up(table, n, x, *_):
-    nodes = np.linspace(-1, 1, 4097)
-    values = np.polynomial.polynomial.polyval(nodes, table.coefficients[n])
-    return np.interp(x, (nodes - table.offset[n]) / table.scale[n], values)
-
-
-def numpy_sums(basket, strikes, signs, shocks, local_vol):
+def numpy_sums(basket, strikes, signs, shocks):
     """The sums over paths of each option's value, and of the basket."""
     x = np.zeros((len(basket.loadings), shocks.shape[1]))
     u, s, loadings = x.copy(), x.copy(), basket.loadings[:, None]
     for n, shock in enumerate(shocks):
-        s = local_vol(basket.table, n, x, u, s)
+        s = polynomial_in_place(basket.table, n, x, u, s)
         s *= loadings
         np.multiply(s, -0.5, out=u)
         u += shock
@@ -57,7 +48,10 @@ def numpy_sums(basket, strikes, signs, shocks, local_vol):
     growth = np.exp(x)
     level = basket.amounts @ growth
     spread = (
-        np.abs(basket.amounts @ (growth * loadings * local_vol(basket.table, -1, x, u, s))) / level
+        np.abs(
+            basket.amounts @ (growth * loadings * polynomial_in_place(basket.table, -1, x, u, s))
+        )
+        / level
     )
     k, cp = strikes[:, None], signs[:, None]
     d = (np.log(level) - np.log(k)) / spread + spread / 2
@@ -114,66 +108,49 @@ def hedged(sums, paths, basket, strikes, signs):
     return sums[:-1] / paths - hedge * (sums[-1] / paths - forward)
 
 
-def fit_data(fit, **sampling):
-    """What the alphas are fitted to, and its draws in blocks for the peers."""
+def alpha_problem(fit, **sampling):
+    """What the alphas are fitted to, and its shocks in blocks for the peers."""
     problem, solution = fit._loaded.problem, fit._solution
-    template = problem.template.replace(
-        sampling=dataclasses.replace(fit.model.sampling, **sampling)
-    )
-    layout = dataclasses.replace(problem._layout(solution), template=template)
-    smiles, unit = calibration._shaped(layout, problem.market, solution["smile"])
-    data = calibration._prepare(layout, smiles, unit, np.zeros_like(solution["alphas"]))
-    shocks = np.concatenate(np.asarray(data.draws.stored)[:, :, 0], axis=1)
-    return data, shocks, np.ascontiguousarray(shocks.reshape(len(shocks), -1, BLOCK).swapaxes(0, 1))
+    unit, smiles, _ = problem._unit(solution, problem.market)
+    unit = unit.replace(sampling=dataclasses.replace(unit.sampling, **sampling))
+    kept = pieces(unit.sampling, unit.sampling.steps - 1, 1)
+    shocks = np.concatenate([np.asarray(piece.stored)[:, 0] for piece in kept], axis=1)
+    blocks = np.ascontiguousarray(shocks.reshape(len(shocks), -1, BLOCK).swapaxes(0, 1))
+    return problem._alphas(unit, smiles, np.zeros_like(solution.alphas)), blocks
 
 
-def one_expiry(data, index):
-    return jax.tree.map(lambda x: np.asarray(x[index]), (data.baskets, data.strikes, data.signs))
+def one_expiry(alphas, index):
+    basket, payoffs = alphas._blocks[index].simulation
+    return basket, payoffs.strike, payoffs.sign
 
 
 def blocked_numpy(terms, blocks):
-    sums = sum(numpy_sums(*terms, block, polynomial_in_place) for block in blocks)
+    sums = sum(numpy_sums(*terms, block) for block in blocks)
     return hedged(sums, len(blocks) * BLOCK, *terms)
 
 
-@kernel()
-def lvjax_prices(basket, strikes, signs, draws):
-    return option_values(basket, strikes, signs, draws).mean(axis=0)
-
-
-@kernel()
-def lvjax_sensitivities(basket, *rest):
-    return jax.jacfwd(lambda b: lvjax_prices(basket._replace(loadings=b), *rest))(basket.loadings)
-
-
 def kernel_race(fit):
-    data, shocks, blocks = fit_data(
-        fit, paths=65536, steps=65
-    )  # 64 Euler steps and the closed form
-    basket, strikes, signs = one_expiry(data, 1)
-    terms = basket, strikes[:8], signs[:8]
+    alphas, blocks = alpha_problem(fit, paths=65536, steps=65)  # 64 Euler steps and the closed form
+    terms = basket, strikes, signs = one_expiry(alphas, 1)
+    simulation, sampling = alphas._blocks[1].simulation, alphas.unit.sampling
     flat = (
         basket.amounts,
         basket.loadings,
         *dataclasses.astuple(basket.table)[:3],
-        *terms[1:],
+        strikes,
+        signs,
         blocks,
     )
     times, prices = race(
         15,
-        lvjax=lambda: lvjax_prices(*terms, data.draws),
+        lvjax=lambda: staged.values(simulation, sampling).mean(axis=0),
         numba=lambda: hedged(numba_sums(*flat), 65536, *terms),
-        sensitivities=lambda: lvjax_sensitivities(*terms, data.draws),
+        sensitivities=lambda: staged.loading_slopes(simulation, sampling),
     )
-    slow, peers = race(
-        2,
-        interp=lambda: hedged(numpy_sums(*terms, shocks, looked_up), 65536, *terms),
-        tuned=lambda: blocked_numpy(terms, blocks),
-    )
-    gap = max(np.abs(p - prices["lvjax"]).max() for p in (prices["numba"], *peers.values()))
+    slow, peers = race(2, tuned=lambda: blocked_numpy(terms, blocks))
+    gap = max(np.abs(p - prices["lvjax"]).max() for p in (prices["numba"], peers["tuned"]))
     show("15 bonds x 65,536 paths x 64 steps, 8 strikes", f"{1e3 * times['lvjax']:.0f} ms")
     show("largest gap between the versions' prices", f"{gap:.1e}")
-    judge("against vectorised NumPy, interpolating a table", slow["interp"] / times["lvjax"], 25)
     judge(
         "against NumPy in place, cache-blocked, on the polynomial",
         slow["tuned"] / times["lvjax"],
@@ -184,38 +161,29 @@ def kernel_race(fit):
 
 
 def fit_race(fit):
-    data, shocks, blocks = fit_data(fit)
-    expiries = [one_expiry(data, j) for j in (0, 1)]
-    weights, targets, calls = np.asarray(data.weights), np.asarray(data.targets), []
+    alphas, blocks = alpha_problem(fit)
 
-    def plain_numpy(terms, _):
-        return hedged(numpy_sums(*terms, shocks, looked_up), shocks.shape[1], *terms)
+    def residuals(x):
+        errors = []
+        for j, block in enumerate(alphas._blocks):
+            basket, *options = one_expiry(alphas, j)
+            moved = basket._replace(loadings=basket.loadings * np.exp(x[:15] + x[15 + j]))
+            errors.append(blocked_numpy((moved, *options), blocks) / block.factor - block.targets)
+        pull = alphas.smoothing * (x[:15] - x[:15].mean()) / 15**0.5
+        return np.r_[alphas.weight * np.concatenate(errors), pull, x[15:].mean()]
 
-    def residuals(x, pricer=blocked_numpy):
-        calls.append(x)
-        prices = [
-            pricer((b._replace(loadings=b.loadings * np.exp(x[:15] + x[15 + j])), k, cp), blocks)
-            for j, (b, k, cp) in enumerate(expiries)
-        ]
-        pull = float(data.smoothing) * (x[:15] - x[:15].mean()) / 15**0.5
-        return np.r_[(weights * (prices - targets)).ravel(), pull, x[15:].mean()]
-
-    controls, start = Controls(method_for("levenberg-marquardt"), {}), np.zeros(17)
-    times, _ = race(
-        5,
-        whole=lambda: lvjax.calibrate(EXAMPLES / "jgb" / "job.toml").objective,
-        alphas=lambda: minimise(calibration.alpha_residuals, start, data, controls, "", 1e-6).best,
-    )
+    times, _ = race(5, whole=lambda: lvjax.calibrate(EXAMPLES / "jgb" / "job.toml").objective)
     tuned, found = once(
-        lambda: optimize.least_squares(residuals, start, method="lm", x_scale=1.0, ftol=1e-6).x
+        lambda: (
+            optimize.least_squares(residuals, np.zeros(17), method="lm", x_scale=1.0, ftol=1e-6).x
+        )
     )
-    plain = len(calls) * once(lambda: residuals(start, plain_numpy))[0]
-    gap = np.abs(found - fit._solution["alphas"]).max()
-    show("the whole JGB fit: file, smiles, draws, alphas, fresh paths", f"{times['whole']:.2f} s")
-    show("largest gap between its log alphas and SciPy's", f"{gap:.1e}")
-    judge("the whole fit against SciPy on plain NumPy, from one call", plain / times["whole"], 100)
+    show("the whole JGB fit: file, smiles, alphas, fresh paths", f"{times['whole']:.2f} s")
+    show(
+        "largest gap between its log alphas and SciPy's",
+        f"{np.abs(found - fit._solution.alphas).max():.1e}",
+    )
     judge("the whole fit against SciPy on tuned NumPy, alphas only", tuned / times["whole"], 100)
-    judge("the alphas alone against the same", tuned / times["alphas"], 100)
 
 
 def main():

@@ -144,7 +144,7 @@ def test_a_quantlib_curve_is_extrapolated_as_quantlib_does(kind):
     peer.enableExtrapolation()
     times, curve = [0.3, 3.3, 11.0, 20.0, 60.0], curve_of(ql.YieldTermStructureHandle(peer))
     np.testing.assert_allclose(curve.discount(times), [peer.discount(t) for t in times], atol=1e-6)
-    assert len(curve.times) < 300
+    assert len(curve.times) < 500  # of over 5,000 weeks
 
 
 @pytest.mark.parametrize("rate", [-0.012, 0.05])

@@ -8,6 +8,7 @@ from lvjax.engines.diffusion import Diffusion, Integral, Terms, option_values
 from lvjax.errors import InputError
 from lvjax.market.curve import Curve
 from lvjax.market.quotes import Quotes, as_european
+from lvjax.numerics import xp
 from lvjax.numerics.arrays import Floats, Real, rows_of
 from lvjax.numerics.devices import map_over_cores
 from lvjax.numerics.kernels import kernel
@@ -36,7 +37,7 @@ def early_exercise_premiums(
     blocks = np.pad(live, (0, -len(live) % _BLOCK), "edge").reshape(-1, _BLOCK)
 
     def premium_at(vol: Floats) -> Floats:
-        terms = vol, european.sign, quotes.expiry, quotes.strike / spot
+        terms = [xp.asarray(x) for x in (vol, european.sign, quotes.expiry, quotes.strike / spot)]
         parts = map_over_cores(
             lambda rows: _premiums(curve.padded(), dividend_yield, *rows_of(terms, rows)), blocks
         )
@@ -71,9 +72,9 @@ def _premiums(
     curve: Curve,
     dividend_yield: float | None,
     vol: Real,
-    sign: Real,
-    expiry: Real,
-    strike: Real,
+    sign: Array,
+    expiry: Array,
+    strike: Array,
 ) -> Array:
     def growth(time: Array) -> Array:
         if dividend_yield is None:

@@ -54,7 +54,7 @@ def read_curve(reader: Reader, section: CurveSection | None, key: str = "curve")
         raise InputError(f"{table.name}: {error}") from None
 
 
-def _residuals(parameters: Array, data: tuple[Array, ...]) -> Array:
+def _residuals(parameters: Array, data: tuple[Floats, ...]) -> Array:
     paid, accruals, rates = data
     discounts = jnp.exp(-nelson_siegel_integral(parameters, paid))
     errors = (1 - discounts[:, -1]) / (accruals * discounts).sum(axis=1) - rates
@@ -63,7 +63,7 @@ def _residuals(parameters: Array, data: tuple[Array, ...]) -> Array:
 
 
 @kernel()
-def _best(starts: Array, data: tuple[Array, ...], pillars: Array) -> tuple[Array, Array]:
+def _best(starts: Floats, data: tuple[Floats, ...], pillars: Floats) -> tuple[Array, Array]:
     method = method_for("levenberg-marquardt")
     found = jax.vmap(
         lambda x: advance(_residuals, data, begin(x, method), method, 300, Tolerance(1e-12))
@@ -84,5 +84,5 @@ def fit_nelson_siegel(times: Floats, par_rates: Floats, frequency: int) -> tuple
     starts = np.array([[long, short - long, 0, np.log(decay)] for decay in (0.1, 0.3, 1.0, 3.0)])
     pillars = np.r_[np.arange(1, 12) / 12, np.arange(4, 4 * max(times.max(), 1) + 5) / 4]
     data = paid, np.diff(paid, axis=1, prepend=0), par_rates
-    zero_rates, errors = jax.device_get(_best(starts, data, pillars))
+    zero_rates, errors = map(np.asarray, _best(starts, data, pillars))
     return Curve(pillars, zero_rates, log_linear=True), float(np.abs(errors).max())

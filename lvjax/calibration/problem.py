@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from lvjax.market.curve import Curve
 from lvjax.market.quotes import OptionMarket
-from lvjax.numerics.arrays import Floats, flatten, positions
+from lvjax.numerics.arrays import Floats, flatten, padded, positions
 from lvjax.numerics.least_squares import Method
 from lvjax.pricing.book import Progress, silent
 from lvjax.pricing.model import Model
@@ -63,7 +63,7 @@ class Market(NamedTuple):
         """The derivative of the zero rates in the inputs; of `size` of them, if they are padded."""
         pillars = len(self.curve.times)
         rows = np.eye(pillars, self.inputs, len(self.vols))
-        return rows[np.arange(size or pillars).clip(max=pillars - 1)]
+        return padded(rows, size or pillars)
 
 
 class Response(NamedTuple):

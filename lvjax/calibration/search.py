@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from lvjax.calibration.problem import Controls
-from lvjax.numerics import least_squares
+from lvjax.numerics import least_squares, xp
 from lvjax.numerics.arrays import Floats, flatten, padded, unflatten
 from lvjax.numerics.devices import map_over_cores
 from lvjax.numerics.kernels import kernel
@@ -45,7 +45,7 @@ def minimise(
     """
     method, stalled = controls.method, False
     step = least_squares.step if method.takes_curvature else _compiled_step
-    search = begin(np.asarray(start), method)  # type: ignore[arg-type]
+    search = begin(xp.asarray(start), method)
     while search.iterations < controls.most_iterations and not search.converged:
         controls.progress(stage, int(search.iterations), None)
         enough = tolerance._replace(resolution=max(tolerance.resolution, rough * stalled))
@@ -80,7 +80,7 @@ def minimise_residuals(
         with np.errstate(all="ignore"):
             return least_squares.step(s, _quadratic_at(objective, s.point, data), method, tolerance)
 
-    search = begin(np.asarray(start), method)  # type: ignore[arg-type]
+    search = begin(xp.asarray(start), method)
     while search.iterations < limit and not search.converged:
         controls.progress(stage, int(search.iterations), None)
         if search.iterations == newton_from and method.takes_curvature:
@@ -132,7 +132,7 @@ def optimum_slopes(
     columns, second = ((x[::2] - x[1::2]) / (2 * _STEP) for x in moved)
     first = passes(np.tile(optimum, (count, 1)), columns)[1]
     hessian, push = columns @ columns.T + second[:, :count], (first + second)[:, size:]
-    return unflatten(moving, optimum_change(hessian, push))  # type: ignore[arg-type]
+    return unflatten(moving, optimum_change(hessian, push))
 
 
 @kernel("residuals")
@@ -145,4 +145,4 @@ def _pulled(
         values, pull = jax.vjp(lambda y, m: residuals(y, (fixed, m)), x, moving)
         return values, pull(own[: len(values)])
 
-    return jax.vmap(one)(points, weights)  # type: ignore[arg-type]
+    return jax.vmap(one)(xp.asarray(points), xp.asarray(weights))

@@ -105,7 +105,7 @@ class SmileProblem:
         controls = Controls(method_for("levenberg-marquardt"), 1000, progress=progress)
 
         def model_at(penalty: float, x: Floats) -> Quadratic:
-            return Quadratic.of(*self._linearised(orders, x, self._quoted, penalty))  # type: ignore[arg-type]
+            return Quadratic.of(*self._linearised(orders, x, self._quoted, penalty))
 
         # At full strength from the start, the penalty would throw the search far from the quotes.
         for penalty in (0.02, 0.15, 1.0):
@@ -139,7 +139,7 @@ class SmileProblem:
         The residuals' Jacobian is compiled already, and differences of it give the second derivatives.
         """
         slices, count = self.slices(vols, forwards), len(orders)
-        own = np.repeat(np.arange(count), len(parameters) // count)
+        own = np.repeat(np.arange(count), len(parameters) // count).tolist()
 
         def gradient(x: Floats, moved: list[Slice], e: int) -> Floats:
             """The part of the objective's gradient that can change with the expiry `e`."""
@@ -165,7 +165,7 @@ class SmileProblem:
             for row in rows:
                 pushes[row] = by_quotes(e, _STEP * vols[row] * (np.arange(len(vols)) == row), 0.0)
             pushes[len(vols) + e] = by_quotes(e, 0.0, 0.1 * _STEP * forwards[e])
-        change = np.asarray(optimum_change(hessian, pushes.T)) * self._free(orders).reshape(-1, 1)  # type: ignore[arg-type]
+        change = np.asarray(optimum_change(hessian, pushes.T)) * self._free(orders).reshape(-1, 1)
         return change[:, : len(vols)], change[:, len(vols) :]
 
     def prices(self, smiles: Smiles) -> Floats:

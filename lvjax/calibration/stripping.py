@@ -46,17 +46,19 @@ class Strip(NamedTuple):
     forwards: Array
     annuities: Array  # accrual times the discount factor to payment
 
-    def time_values(self, strikes: Floats, vols: Real) -> Array:
+    def time_values(self, strikes: Array | Floats, vols: Real) -> Array:
         """Each caplet's discounted time value, shaped (strikes, fixings), as `vols` may be."""
         terms = self.forwards[None], strikes[:, None], self.fixings[None], vols
         return self.annuities[None] * self.convention.time_value(*terms)
 
-    def log_vegas(self, strikes: Floats, vols: Array | Floats) -> Array:
+    def log_vegas(self, strikes: Array | Floats, vols: Array | Floats) -> Array:
         """The derivatives of `time_values` in the log volatilities."""
         terms = self.forwards[None], strikes[:, None], self.fixings[None], vols
         return self.annuities[None] * vols * self.convention.vega(*terms)
 
-    def cap_time_values(self, strikes: Floats, members: Flags, flat_vols: Array | Floats) -> Array:
+    def cap_time_values(
+        self, strikes: Array | Floats, members: Array | Flags, flat_vols: Array | Floats
+    ) -> Array:
         """What each cap is worth over its intrinsic value."""
         return xp.where(members, self.time_values(strikes, flat_vols[:, None]), 0.0).sum(axis=1)
 
@@ -275,9 +277,9 @@ _CURVE_START = np.array([1.0, 0, 0, np.log(0.5)])
 def _curve_residuals(parameters: Array, data: tuple[Strip, _Row]) -> Array:
     """One strike's errors in flat volatility, for caplet volatility of Nelson-Siegel form."""
     strip, (strike, members, vols, weights) = data
-    caplets = strip.time_values(strike[None], _curve_vols(parameters, strip.fixings, vols[0])[None])  # type: ignore[arg-type]
-    strikes: Floats = jnp.broadcast_to(strike, vols.shape)  # type: ignore[assignment]
-    market, vega = jax.jvp(lambda v: strip.cap_time_values(strikes, members, v), (vols,), (vols,))  # type: ignore[arg-type]
+    caplets = strip.time_values(strike[None], _curve_vols(parameters, strip.fixings, vols[0])[None])
+    strikes = jnp.broadcast_to(strike, vols.shape)
+    market, vega = jax.jvp(lambda v: strip.cap_time_values(strikes, members, v), (vols,), (vols,))
     errors = (members @ caplets[0] - market) / (vega + 1e-6 * strip.annuities[0] * vols[0])
     return jnp.append(weights * errors, 1e-3 * (parameters - _CURVE_START))
 

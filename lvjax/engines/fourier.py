@@ -110,7 +110,7 @@ def basket_calls(
             :, 0
         ], None
 
-    y = lax.scan(narrowed, y, np.array([3.0, 0.6, 0.1, 0.01]))[0]
+    y = lax.scan(narrowed, y, jnp.array([3.0, 0.6, 0.1, 0.01]))[0]
     # One differentiable Newton step moves the boundary with the inputs, which gamma needs.
     rate, bend = jax.jvp(lambda t: jax.jvp(lambda x: calls(x, payoff), (t,), (jnp.ones_like(t),))[1],
                          (y[:, None],), (jnp.ones((len(y), 1)),))  # fmt: skip

@@ -86,7 +86,7 @@ def careful_calls(
     left = covariance - sum(column[:, None] * column[None] for column in (main, *others))
     variance = jnp.einsum("aso,abo,bso->so", calls.terms, jnp.expm1(left), calls.terms)
     second_order = shares @ (0.5 * variance * calls.density)
-    value = shares @ calls.value + second_order
+    value = jnp.asarray(shares @ calls.value + second_order)
     error = 0.05 * jnp.abs(second_order) + shares @ calls.error
     return _finished(random, value, error, values, strikes)
 

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lvjax.numerics.arrays import Flags, Floats
+
 # transition(state, step) gives the next state's mean, its slope in this state, and its variance.
 Transition = Callable[[Array, Array], tuple[Array, Array, Array]]
 
@@ -26,7 +28,7 @@ class Filtered(NamedTuple):
 
 def kalman_filter(
     transition: Transition, measure: Callable[[Array, Any], Array], prior: tuple[Array, Array],
-    steps: Array, observations: Array, seen: Array, noise: Array, context: Any,
+    steps: Floats, observations: Floats, seen: Flags, noise: Array, context: Any,
 ) -> Filtered:  # fmt: skip
     """Filter observations = measure(state, context of the date) + errors of variance `noise`.
 

@@ -94,7 +94,9 @@ def _averaged(
 
     def means(*sums: Floats) -> Floats:
         by_group = np.reshape(sums, (-1, chunks, *sums[0].shape)).sum(axis=1)
-        return by_group.reshape(-1, *sums[0].shape[1:])[:groups] / (chunks * every[0].points)
+        return np.asarray(
+            by_group.reshape(-1, *sums[0].shape[1:])[:groups] / (chunks * every[0].points)
+        )
 
     found: T = jax.tree.map(means, *parts)
     return found
@@ -231,12 +233,9 @@ def _sums_and_slopes(work: _Work, draws: Draws) -> tuple[Array, Array]:
         )(basket.loadings)
 
         def means(change: Array, payoffs: Payoffs) -> tuple[Array, Array]:
+            forward, deviation = today + today_slopes @ change
             moved = jax.tree.map(jnp.add, totals, basket.summed(slopes, change))
-            return (
-                payoff_sums(payoffs, moved, *(today + today_slopes @ change), draws.points).mean(
-                    axis=0
-                ),
-            ) * 2
+            return (payoff_sums(payoffs, moved, forward, deviation, draws.points).mean(axis=0),) * 2
 
         def linearised(select: Callable[[Payoffs], Payoffs]) -> tuple[None, tuple[Array, Array]]:
             return None, jax.jacrev(means, has_aux=True)(

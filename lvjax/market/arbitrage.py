@@ -81,7 +81,7 @@ def strike_arbitrage(
     bid, ask = (puts - half)[index], (puts + half)[index]
     place = f"Arbitrage in {quotes.source}: at expiry {quotes.expiry[index[0]]:.4g}"
 
-    def cheaper(kind: str, i: int, other: int) -> str:
+    def cheaper(kind: str, i: np.integer, other: np.integer) -> str:
         by_parity = ", by put-call parity," if signs[i] == (1 if kind == "put" else -1) else ""
         quote = f"the {strike[i]:g} {kind} (row {rows[i]})"
         return f"{place}{by_parity} {quote} is cheaper than the {strike[other]:g}."

@@ -168,7 +168,7 @@ class Bond:
         """The number of payments made by `time`, and the share of the next period gone."""
         paid = xp.sum(self.schedule[1:-1] <= time + SAME_TIME)
         start, end = xp.take(self.schedule, paid), xp.take(self.schedule, paid + 1)
-        return paid, (time - start) / (end - start)
+        return paid, xp.subtract(time, start) / (end - start)
 
     def _present_values(self, growth: Array, time: Real) -> tuple[Array, Array]:
         """Each payment's value and its distance in periods, at this log growth a period."""

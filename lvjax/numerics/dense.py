@@ -27,14 +27,14 @@ def one_at_a_time(function: Callable[..., Array], *arrays: Array) -> Array:
 def positive_solve(matrix: Array, b: Array) -> Array:
     """Solve A x = b for a positive definite A. It has no reverse mode."""
     if not xp.traced(matrix, b):
-        return np.linalg.solve(matrix, b)  # type: ignore[return-value]
+        return xp.asarray(np.linalg.solve(matrix, b))
     return one_at_a_time(lambda a, y: cho_solve(cho_factor(a), y), matrix, b)
 
 
 def inverse(matrices: Array) -> Array:
     """The inverse of a square matrix, or of each in a stack. It has no derivative."""
     if not xp.traced(matrices):
-        return np.linalg.inv(matrices)  # type: ignore[return-value]
+        return xp.asarray(np.linalg.inv(matrices))
     if matrices.ndim > 2:
         return jax.vmap(inverse)(matrices)
     return one_at_a_time(jnp.linalg.inv, jax.lax.stop_gradient(matrices))

@@ -9,7 +9,6 @@ never on the chunk size or the device.
 import dataclasses
 import functools
 from collections import deque
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +35,6 @@ REPLICATES = 16
 _BLOCK = 1 << 16
 _SOBOL_DIMENSIONS = 21201
 _MOST_STORED = 1 << 24
-Digits = TypeVar("Digits", Array, NDArray[np.uint32])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,7 +82,7 @@ class Draws:
 
     def _sobol(self, keys: Array, numbers: Array) -> Array:
         size, bits = self.steps * self.factors, self.bits
-        directions = jnp.asarray(_reverse_bits(_direction_numbers(size, bits)))
+        directions = jnp.asarray(_reverse_bits(xp.asarray(_direction_numbers(size, bits))))
         salts = jax.vmap(lambda key: jax.random.bits(key, (2, size), jnp.uint32))(keys)
 
         def add_digit(bit: Array, x: Array) -> Array:
@@ -169,7 +167,7 @@ def _shocks(piece: Draws) -> Array:
 
 
 def _pieces(sampling: Sampling, steps: int, factors: int, fresh: bool, _: Device) -> list[Draws]:
-    numbers: Array = replicate_numbers(sampling.seed, fresh)  # type: ignore[assignment]
+    numbers = xp.asarray(replicate_numbers(sampling.seed, fresh))
     calls = min(padded_size(4 * core_count()), REPLICATES) if is_lone_cpu() else 1
     whole = make_draws(sampling, numbers, steps=steps, factors=factors, width=8)
     return [
@@ -217,7 +215,7 @@ def _direction_numbers(size: int, bits: int) -> NDArray[np.uint32]:
     return np.asarray(np.array(rows) * 2.0**32, np.uint32)
 
 
-def _reverse_bits(x: Digits) -> Digits:
+def _reverse_bits(x: Array) -> Array:
     for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
         x = ((x >> shift) & mask) | ((x & mask) << shift)
     return (x >> 16) | (x << 16)

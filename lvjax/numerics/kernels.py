@@ -152,7 +152,7 @@ def _loaded(content: bytes, device: Device) -> _Program:
         jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1))
     devices = [d for d in device.client.devices() if d.id in used]
     run = serialize_executable.deserialize_and_load(
-        *code, backend=device.client, execution_devices=devices
+        code[0], code[1], code[2], backend=device.client, execution_devices=devices
     )
     return _Program(run, results)
 

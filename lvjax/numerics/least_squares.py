@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from lvjax.numerics import xp
+from lvjax.numerics.arrays import Floats
 from lvjax.numerics.dense import inverse, one_at_a_time
 from lvjax.numerics.levenberg import damped_solve, levenberg_marquardt
 
@@ -70,9 +71,9 @@ class Quadratic(NamedTuple):
     curvature: Array
 
     @classmethod
-    def of(cls, errors: Array, jacobian: Array) -> "Quadratic":
+    def of(cls, errors: Array | Floats, jacobian: Array | Floats) -> "Quadratic":
         """Gauss and Newton's model of |errors|^2 / 2."""
-        return cls(0.5 * errors @ errors, errors @ jacobian, jacobian.T @ jacobian)
+        return cls._make((0.5 * errors @ errors, errors @ jacobian, jacobian.T @ jacobian))
 
 
 def value_of(objective: Objective, x: Array, data: object) -> Array:
@@ -213,13 +214,13 @@ def _whitening(curvature: Array) -> Array:
     return one_at_a_time(lambda c, b: solve_triangular(jnp.linalg.cholesky(c).T, b), ridged, eye)
 
 
-def optimum_change(hessian: Array, push: Array) -> Array:
+def optimum_change(hessian: Array | Floats, push: Array | Floats) -> Array:
     """How an optimum moves when the gradient there changes by the columns of `push`: -H^-1 push.
 
     H is the full Hessian. J'J alone is wrong wherever the fit leaves residuals.
     """
     ridge = 1e-13 * xp.abs(xp.diagonal(hessian)).max() + 1e-290
-    return -inverse(0.5 * (hessian + hessian.T) + ridge * np.eye(len(hessian))) @ push
+    return -inverse(xp.asarray(0.5 * (hessian + hessian.T) + ridge * np.eye(len(hessian)))) @ push
 
 
 def at_optimum(residuals: Residuals, optimum: Array, data: object) -> Array:

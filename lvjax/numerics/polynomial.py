@@ -60,7 +60,7 @@ def _series_tangent(
 def powers(u: Array, count: int) -> Array:
     """1, u, u^2 and so on, `count` of them on a new first axis."""
     if not xp.traced(u):
-        return np.stack([np.ones_like(u), *itertools.accumulate([u] * (count - 1), np.multiply)])  # type: ignore[return-value]
+        return xp.stack([xp.ones_like(u), *itertools.accumulate([u] * (count - 1), xp.multiply)])
     exponents = np.arange(count).reshape(-1, *[1] * u.ndim)
     found, square = jnp.ones((), u.dtype), u[None]
     for bit in range((count - 1).bit_length()):  # by squaring, which XLA makes one loop of

@@ -6,7 +6,7 @@ device runs the same program on its share, so the result does not depend on how 
 
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +56,7 @@ def map_over_devices(function: Callable[..., R], work: object, *shared: object) 
     size = math.ceil(count / len(devices)) * len(devices)
     index = np.minimum(np.arange(size), count - 1)
 
-    def share(everything: object, *common: object) -> object:
+    def share(everything: object, *common: object) -> Any:
         mine = jnp.asarray(index).reshape(len(devices), -1)[jax.lax.axis_index("work")]
         found = function(jax.tree.map(lambda x: x[mine], everything), *common)
         return jax.tree.map(lambda x: jax.lax.all_gather(x, "work", tiled=True)[:count], found)

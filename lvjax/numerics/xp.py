@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 T = TypeVar("T")
 
 if TYPE_CHECKING:
-    from jax.numpy import *  # noqa: F403  # type: ignore[assignment]
+    from jax.numpy import *  # noqa: F403
 else:
 
     def __getattr__(name: str) -> Callable[..., Any]:
@@ -59,7 +59,8 @@ def erfc(x: Array) -> Array:
 def interpolate(x: ArrayLike, knots: ArrayLike, values: ArrayLike) -> Array:
     """Linear between increasing knots, of which some may repeat, and flat outside them."""
     if not traced(x, knots, values):
-        return np.interp(x, knots, values)  # type: ignore[arg-type,return-value]
+        found: Array = np.interp(*map(np.asarray, (x, knots, values)))  # type: ignore[call-overload]
+        return found
     x, knots, values = map(jnp.asarray, (x, knots, values))
     if len(knots) == 1:
         return jnp.broadcast_to(values[0], x.shape)

@@ -3,7 +3,7 @@
 import csv
 import html
 import io
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ class Rows(list[dict[str, Any]]):
     """A list of dicts, one a row. `rows["price"]` gives a column as an array."""
 
     @classmethod
-    def from_columns(cls, columns: Mapping[str, Sequence[Any]]) -> "Rows":
+    def from_columns(cls, columns: Mapping[str, Any]) -> "Rows":
         """The rows of columns of equal length."""
         return cls(
             dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)

@@ -17,7 +17,8 @@ from lvjax.engines.monte_carlo import Simulation
 from lvjax.market.products import Option
 from lvjax.market.smile import Smiles
 from lvjax.models.bond_local_vol.model import BondLocalVol
-from lvjax.models.bond_local_vol.pricing import Options, SetUp
+from lvjax.models.bond_local_vol.pricing import Options
+from lvjax.models.bond_local_vol.xi import SmileXi
 from lvjax.numerics import xp
 from lvjax.numerics.arrays import Floats, padded, positions, rows_of
 from lvjax.numerics.devices import map_over_cores
@@ -84,7 +85,12 @@ class AlphaProblem:
     def misfits(self) -> Floats:
         """For each expiry, the root-mean-square relative error of the tabulated local volatility."""
         by_expiry = {block.expiry: block.simulation.paths.table.misfit for block in self._blocks}
-        return np.sqrt(np.mean(np.square(np.array(list(by_expiry.values()))), axis=1))
+        return np.array(
+            [
+                np.linalg.norm(np.asarray(x)) / np.size(np.asarray(x)) ** 0.5
+                for x in by_expiry.values()
+            ]
+        )
 
     @functools.cached_property
     def weight(self) -> float:
@@ -104,6 +110,7 @@ class AlphaProblem:
         """
         x, model = self.start, self._model
         place, bonds = positions(model), len(model.alphas)
+        assert isinstance(place.xi, SmileXi)
         linear = [self._linearised(block, x) for block in self._blocks]
         by_parameters = np.zeros((len(by_inputs), len(x)))
         for column, (row, size) in enumerate(
@@ -119,7 +126,7 @@ class AlphaProblem:
             smile = np.r_[
                 by_inputs[place.xi.smiles.coefficients[block.expiry]],
                 log_forwards[block.expiry][None],
-            ]  # type: ignore[union-attr]
+            ]
             moves = np.asarray(with_jacobian(smile_prices, *block.smile)[1]) @ smile
             deviations[block.expiry] = moves[-1]
             first, second = self._in_model(block, errors, jacobian[:, :bonds])
@@ -136,7 +143,7 @@ class AlphaProblem:
             * np.outer(price_gradient, np.mean(list(deviations.values()), axis=0))
             / self._deviation
         )
-        return np.asarray(optimum_change(hessian, push))  # type: ignore[arg-type]
+        return np.asarray(optimum_change(hessian, push))
 
     def _in_model(self, block: _Block, errors: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
         """J'dr and dJ'r of the simulated prices, as gradients in the model, one row a bond."""
@@ -178,9 +185,7 @@ class AlphaProblem:
         rows += [
             gradient(basket.loadings * bump, errors, 4 if firm else REPLICATES) for bump in bumps
         ]
-        pulled = block.options.pulled_back(
-            SetUp(jax.tree.map(lambda *x: np.stack(x), *rows), None, None)
-        )  # type: ignore[arg-type]
+        pulled = block.options.pulled_back(simulation=jax.tree.map(lambda *x: np.stack(x), *rows))
         second = basis.T @ (pulled[len(strong) + 1 :] - pulled[len(strong)]) / step
         return (directions.T * sizes)[:, strong] @ pulled[: len(strong)], second
 

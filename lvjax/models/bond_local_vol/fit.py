@@ -24,7 +24,7 @@ from lvjax.market.smile import Smiles
 from lvjax.models.bond_local_vol import pricing
 from lvjax.models.bond_local_vol.alphas import AlphaProblem, with_alphas
 from lvjax.models.bond_local_vol.model import BondLocalVol
-from lvjax.models.bond_local_vol.pricing import Options, SetUp
+from lvjax.models.bond_local_vol.pricing import Options
 from lvjax.models.bond_local_vol.xi import DupireXi, PublishedXi
 from lvjax.numerics.arrays import Floats, positions
 from lvjax.numerics.least_squares import Tolerance
@@ -131,10 +131,14 @@ class BondProblem:
         unit, smiles, terms = self._unit(solution, market)
         model = with_alphas(unit, solution.alphas)
         # The derivatives of the log of each of `base_terms`, shaped (expiries, inputs).
-        rows, rates = SetUp(None, None, np.eye(3)), positions(model).curve.zero_rates  # type: ignore[arg-type]
+        rates = np.asarray(positions(model).curve.zero_rates, int)
         options = (Options(model, stack([Option("call", t, 1.0)])) for t in self.options.expiries)
         slopes = np.stack(
-            [one.pulled_back(rows)[:, rates] @ market.by_rates() for one in options], axis=1
+            [
+                one.pulled_back(base_terms=np.eye(3))[:, rates] @ market.by_rates()
+                for one in options
+            ],
+            axis=1,
         )
         forwards, vols, shares = slopes / terms[..., None]
         by_vols, by_forwards = self.smiles.response(

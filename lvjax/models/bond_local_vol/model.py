@@ -257,14 +257,14 @@ class BondLocalVol(Model):
             np.linspace(0, 1, self.sampling.steps + 1),
             self.xi.mean_square(underlying.level),
         )
-        times = (expiry - self.now) * fractions + self.now
+        times = xp.multiply(expiry - self.now, fractions) + self.now
         clock = base_clock(self.mean_reversion, times)
         # The range follows the alphas' value but not their derivative, as it does in the fit.
         stride = _REACH / 8 * xp.stop_gradient(largest_loading) * safe_sqrt(clock[-1] - clock[0])
 
         def stride_out(x: Array) -> Array:
             xi = xp.sqrt(mean_square(times[:1], times[-1:], x[None])[0])
-            return x + np.array([-1.0, 1.0]) * xp.clip(stride * xi, 1e-4, 0.5)
+            return x + xp.clip(stride * xi, 1e-4, 0.5) * np.array([-1.0, 1.0])
 
         origin = xp.stop_gradient(xp.stack([underlying.start.min(), underlying.start.max()]))
         reached, strides = xp.iterate(stride_out, origin, 8), 8 * np.sqrt(fractions[1:])

@@ -31,6 +31,7 @@ from lvjax.pricing.batch import (
     Contracts,
     Note,
     Priced,
+    Pricer,
     Sensitivities,
     TradeError,
     concrete,
@@ -111,11 +112,14 @@ class Options:
         payoffs = payoffs if self.contracts.knock else payoffs._replace(barriers=None)
         return found._replace(simulation=Simulation(paths, payoffs))
 
-    def pulled_back(self, gradients: SetUp) -> Floats:
-        """Rows of gradients in a full-sized set-up, as rows of gradients in the flattened model.
-
-        A part that is None has no gradient.
-        """
+    def pulled_back(
+        self,
+        simulation: Simulation[Basket] | None = None,
+        scale: Floats | None = None,
+        base_terms: Floats | None = None,
+    ) -> Floats:
+        """Rows of gradients in the parts of a full-sized set-up, as gradients in the flattened model."""
+        gradients = SetUp._make((simulation, scale, base_terms))
         contracts = jax.tree.map(lambda x: padded(x, staged.ROOM), self.contracts)
         contracts = dataclasses.replace(contracts, product="option", knock="out", american=False)
         shape = _set_up(self.model, contracts, *self._kind())
@@ -210,7 +214,7 @@ class Simulated:
             options = Options(model, rows_of(contracts, slice(row, row + 1)))
             simulation, scale, _ = options.set_up()
             values, slopes = staged.gradients(simulation, model.sampling, np.full(1, scale))
-            pulled = options.pulled_back(SetUp(slopes, values / scale, None))  # type: ignore[arg-type]
+            pulled = options.pulled_back(slopes, np.asarray(values / scale))
             return values, pulled, _gamma(options, simulation.paths) if gamma else None
 
         found = list(map_over_cores(one, range(len(contracts))))
@@ -282,9 +286,10 @@ class American:
     def sensitivities(
         self, model: BondLocalVol, contracts: Contracts, gamma: bool, gradient: bool
     ) -> Sensitivities:
+        parts: tuple[Pricer[BondLocalVol], ...] = self._premium, Simulated()
         added, european = map_over_cores(
             lambda pricer: pricer.sensitivities(model, contracts, gamma, True),
-            (self._premium, Simulated()),
+            parts,
         )
         held = added.priced.extras["held"]
         added = added._replace(priced=Priced(added.priced.values, {}))

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from jax import Array
@@ -16,6 +15,7 @@ from lvjax.market.quotes import Quotes
 from lvjax.market.rates import forward_rate
 from lvjax.models.forward_local_vol import fit as surfaces
 from lvjax.models.forward_local_vol.model import ForwardLocalVol, Surface, expected_ramps
+from lvjax.numerics import xp
 from lvjax.numerics.arrays import Flags, Floats, Ints
 from lvjax.numerics.kernels import kernel
 
@@ -51,12 +51,15 @@ class CapletProblem:
             self._caplets,
             surfaces.with_values(self._layout.surfaces, solution.surfaces),
         )
-        arrays: Any = (
-            caplets.expiries,
+        forwards = xp.asarray(caplets.forwards[:, -1]) if self.forwards_given else None
+        return ForwardLocalVol(
+            self.curve,
+            xp.asarray(caplets.expiries),
             fitted,
-            caplets.forwards[:, -1] if self.forwards_given else None,
+            forwards,
+            self.forward_curve,
+            self.accrual,
         )
-        return ForwardLocalVol(self.curve, *arrays, self.forward_curve, self.accrual)  # type: ignore[call-arg]
 
     def response(self, solution: CapletSolution, market: Market) -> Response:
         caplets, index = self._caplets, self._index[0]

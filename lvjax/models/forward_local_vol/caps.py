@@ -17,6 +17,7 @@ from lvjax.market.quotes import CapQuotes
 from lvjax.market.rates import Convention, forward_rate
 from lvjax.models.forward_local_vol import fit as surfaces
 from lvjax.models.forward_local_vol.model import ForwardLocalVol
+from lvjax.numerics import xp
 from lvjax.numerics.arrays import Floats
 from lvjax.numerics.kernels import kernel
 
@@ -40,7 +41,7 @@ def _strip(
 @kernel()
 def _strip_slopes(
     stripper: Buckets | Curves, optimum: Floats, market: Market, *terms: Any
-) -> tuple[Any, Market]:
+) -> tuple[tuple[Array, Array], ...]:
     """The derivatives of the caplets' volatilities, and of the stripper's parameters, in the market."""
 
     def stripped(vols: Array, zero_rates: Array) -> tuple[Array, Array]:
@@ -48,7 +49,9 @@ def _strip_slopes(
         parameters = stripper.refitted(optimum, strip, vols)
         return stripper.caplet_vols(parameters, strip, vols), parameters
 
-    slopes: tuple[Any, Market] = jax.jacfwd(stripped, (0, 1))(market.vols, market.curve.zero_rates)
+    slopes: tuple[tuple[Array, Array], ...] = jax.jacfwd(stripped, (0, 1))(
+        market.vols, market.curve.zero_rates
+    )
     return slopes
 
 
@@ -79,7 +82,7 @@ class CapProblem:
 
     def model(self, solution: CapSolution) -> ForwardLocalVol:
         layout = surfaces.lay_out(self._caplets(solution.caplet_vols), self.choices)
-        fixings: Any = self.caps.fixings
+        fixings = xp.asarray(self.caps.fixings)
         fitted = surfaces.with_values(layout.surfaces, solution.surfaces)
         return ForwardLocalVol(
             self.curve, fixings, fitted, None, self.forward_curve, self.caps.accrual

@@ -61,7 +61,7 @@ class Surfaces(NamedTuple):
 
 def with_values(surface: Surface, parameters: Array | Floats) -> Surface:
     """The surface, or all of them, for what the optimiser sees."""
-    values = parameters.reshape(surface.values.shape)
+    values = xp.reshape(parameters, surface.values.shape)
     bounded = _BOUND * xp.tanh(values / _BOUND) if surface.form == "published" else values
     return dataclasses.replace(surface, values=bounded)
 
@@ -70,7 +70,7 @@ def time_values(surface: Surface, caplets: Caplets) -> Array:
     """One forward's undiscounted time values, from one solve for each date."""
     grid = surface.grid()
 
-    def on(observed: Array, forward: Array, strikes: Array) -> Array:
+    def on(observed: Any, forward: Any, strikes: Any) -> Array:
         masses, _ = surface.masses(grid, forward, observed, caplets.expiries)
         return expected_ramps(grid, masses, forward, strikes)
 
@@ -119,8 +119,8 @@ def _fit(work: tuple[Floats, tuple[Surfaces, Caplets]], method: Method, limit: i
 def _with_room(caplets: Caplets) -> Caplets:
     """The caplets with strikes of no weight added, up to a number that fits share."""
     size = padded_size(caplets.strikes.shape[2], 16, 4)
-    strikes, vols, by_vol = (
-        padded(x.T, size).T for x in (caplets.strikes, caplets.vols, caplets.by_vol)
+    strikes, vols, by_vol = jax.tree.map(
+        lambda x: padded(x.T, size).T, (caplets.strikes, caplets.vols, caplets.by_vol)
     )
     weights = padded(caplets.weights.T, size, fill=False).T
     return caplets._replace(strikes=strikes, vols=vols, weights=weights, by_vol=by_vol)
@@ -194,9 +194,9 @@ def forward_slopes(market: Market, fixings: Floats, accrual: float) -> Floats:
     """The derivatives of the discount curve's forward rates in the market's inputs."""
     curve, size = market.curve.padded(), padded_size(len(fixings), 16, 16)
     slopes = with_jacobian(
-        _forward_rates, curve.zero_rates, (curve, padded(fixings, size), accrual)
-    )[1]  # type: ignore[arg-type]
-    return np.asarray(slopes)[: len(fixings)] @ market.by_rates(len(curve.times))
+        _forward_rates, xp.asarray(curve.zero_rates), (curve, padded(fixings, size), accrual)
+    )[1]
+    return np.asarray(slopes[: len(fixings)] @ market.by_rates(len(curve.times)))
 
 
 def _forward_rates(zero_rates: Array, data: tuple[Curve, Array, float]) -> Array:

@@ -112,7 +112,7 @@ class SpotProblem:
                 np.asarray(stage.quotes.log_knots[:count]), size, self.smoothing, 0.0
             )
             stage, moving = (
-                stage._replace(quotes=stage.quotes._replace(penalty=penalty)),
+                stage._replace(quotes=stage.quotes._replace(penalty=xp.asarray(penalty))),
                 Moving(calls, stage.vols, rates),
             )
             slopes = optimum_slopes(
@@ -129,7 +129,7 @@ class SpotProblem:
                 )
             )
             if e + 1 < len(self._knot_counts):
-                calls, by_calls = _carried(stage, (x, moving), (rows[-1], changes))
+                calls, by_calls = _carried(stage, (x, moving), (np.asarray(rows[-1]), changes))
         fields = {"log_vols": np.array(rows)[:, : solution.log_vols.shape[1]]}
         return Response(fields, fields)
 
@@ -228,7 +228,13 @@ class SpotProblem:
         reach = min(4.5 * deviations.max(), 12.0)
         ends = np.array([[inner.min() - reach], [inner.max() + reach]])
         widths = np.array([[deviations.min()], [np.median(deviations)]])
-        nodes = crowded_grid(*ends, np.full((2, 1), centre), widths, self.flat.nodes * 3 // 4)
+        nodes = crowded_grid(
+            xp.asarray(ends[0]),
+            xp.asarray(ends[1]),
+            xp.full((2, 1), centre),
+            xp.asarray(widths),
+            self.flat.nodes * 3 // 4,
+        )
         return np.asarray(np.exp(np.concatenate([ends[:1] - 20, nodes])))
 
     @functools.cached_property

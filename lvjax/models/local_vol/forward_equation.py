@@ -13,6 +13,7 @@ from lvjax.engines.lognormal import lognormal_value
 from lvjax.market.quotes import black_vols
 from lvjax.market.rates import BLACK
 from lvjax.models.local_vol.model import LocalVol
+from lvjax.numerics import xp
 from lvjax.numerics.arrays import Flags, Floats
 from lvjax.numerics.interpolation import cubic_at
 from lvjax.numerics.kernels import kernel
@@ -51,7 +52,7 @@ class Stage(NamedTuple):
 
 def _advance_calls(model: LocalVol, stage: Stage) -> Array:
     """dC/dT = vol^2 K^2 C_KK / 2 - (r - q) K C_K - q C, over one interval."""
-    grid, quotes = stage.grid, stage.quotes
+    grid, quotes = xp.asarray(stage.grid), stage.quotes
     times = quotes.start + (quotes.expiry - quotes.start) * quotes.shares[:, None]
     stencil, variance = pde.Stencil.of(grid), model.variance(grid)
 
@@ -63,7 +64,7 @@ def _advance_calls(model: LocalVol, stage: Stage) -> Array:
         rate, payout = pde.matched_decay(jnp.stack([carry + paid_out, paid_out]), _SCHEME.steps)
         return stencil.generator(variance(start, end) * grid**2, (payout - rate) * grid, payout)
 
-    return pde.march(stage.calls, operator, (times[:-1], times[1:]), _SCHEME)[0]
+    return pde.march(xp.asarray(stage.calls), operator, (times[:-1], times[1:]), _SCHEME)[0]
 
 
 def _outside_values(model: LocalVol, stage: Stage, calls: Array) -> tuple[Array, Array]:
@@ -72,9 +73,9 @@ def _outside_values(model: LocalVol, stage: Stage, calls: Array) -> tuple[Array,
     forward = jnp.exp(model.log_growth(q.expiry)) * model.spot
     sign = jnp.where(q.strikes >= forward, 1.0, -1.0)
     vols = black_vols(stage.vols, q.normal, forward, q.strikes, q.expiry)
-    calls = cubic_at(stage.grid, calls, q.strikes[:, None])[:, 0] / model.curve.forward_discount(
-        0.0, q.expiry
-    )
+    calls = cubic_at(xp.asarray(stage.grid), calls, q.strikes[:, None])[
+        :, 0
+    ] / model.curve.forward_discount(0.0, q.expiry)
     market = lognormal_value(forward, q.strikes, vols * jnp.sqrt(q.expiry), sign)
     values = calls - jnp.maximum(forward - q.strikes, 0.0)
     vega = BLACK.floored_vega(forward, q.strikes, q.expiry, vols, 2e-3)
@@ -102,7 +103,7 @@ def spline_residuals(log_vols: Array, stage: Stage) -> Array:
 
 def first_calls(spot: float, grid: Floats) -> Floats:
     """The calls' values at no time to expiry."""
-    return np.r_[spot - grid[:1], pde.ramp(grid[1:], spot, -1.0)]
+    return np.concatenate([spot - grid[:1], pde.ramp(grid[1:], spot, -1.0)])
 
 
 @kernel("method")
@@ -171,7 +172,7 @@ def thesis_values(coefficients: Array, stages: Stage) -> tuple[Array, Array]:
         calls = _advance_calls(model, stage)
         return calls, _outside_values(model, stage, calls)
 
-    return lax.scan(step, stages.calls, (stages.quotes, stages.vols))[1]
+    return lax.scan(step, xp.asarray(stages.calls), (stages.quotes, xp.asarray(stages.vols)))[1]
 
 
 def thesis_residuals(coefficients: Array, stages: Stage) -> Array:

@@ -113,7 +113,7 @@ def unpack(parameters: Array, history: History) -> tuple[ShortRate, Array]:
     model = ShortRate(
         moves * _DRIFT * drift, moves * _REVERSION * reversion, xp.exp(log_vol), history.dynamics
     )
-    return model, _ERROR * history.units * xp.hypot(parameters[3:], _LEAST_ERROR)
+    return model, xp.hypot(parameters[3:], _LEAST_ERROR) * _ERROR * history.units
 
 
 def _measured(history: History, rate: Array, terms: tuple[Any, ...]) -> Array:

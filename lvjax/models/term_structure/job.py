@@ -230,6 +230,6 @@ def _screen(
             raise reader.fault(
                 "quotes", "no price is above its intrinsic value. Quote per unit of notional."
             )
-    columns = {key: q[key] for key in ("row", "product", "expiry")}
+    columns: Columns = {key: q[key] for key in ("row", "product", "expiry")}
     columns["maturity"] = q["expiry"] + q["period"] * q["count"]
     return screen, np.where(vols > 0, vols, np.nan), np.where(priced, q["value"], np.nan), columns

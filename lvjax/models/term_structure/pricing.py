@@ -288,9 +288,7 @@ def simulated_values(model: Hjm, contracts: Contracts, replicates: Array) -> Pri
 def _gamma_step(model: Hjm, contract: Contracts) -> Array:
     """An eighth of a deviation: a barrier's pathwise gamma is unbiased, but several times noisier."""
     expiry, lives, forwards, strike, *_ = (part[0] for part in legs(model, rows_of(contract, 0)))
-    level, deviation = forward_and_deviation(
-        model.paths(expiry, lives, forwards), model.sampling.steps
-    )
+    level, deviation = forward_and_deviation(model.paths(expiry, lives, forwards))
     forward = level - (strike - contract.strike[0])
     return gamma_step(contract, forward, forward * deviation / 8)
 

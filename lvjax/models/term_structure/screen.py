@@ -38,7 +38,7 @@ class Screen(NamedTuple):
     def padded(self) -> "Screen":
         """The screen with quotes that no block owns added, up to a number that fits share."""
         size = padded_size(len(self.strikes), 64, 4)
-        return Screen(self.convention, self.blocks, *(padded(x, size) for x in self[2:]))  # type: ignore[arg-type]
+        return Screen(self.convention, self.blocks, *(padded(x, size) for x in self[2:]))
 
 
 def blocks_for(expiries: Floats, periods: Floats, counts: Ints, is_cap: Flags) -> tuple[Block, ...]:
@@ -153,7 +153,7 @@ def weights(curve: Curve, screen: Screen, vols: Array | Floats, used: Flags) -> 
         own.append(s.annuity * screen.convention.vega(s.rate, s.strikes, *terms))
         at_the_money.append(s.annuity * screen.convention.vega(s.rate, s.rate, *terms))
     vega = xp.maximum(_summed(screen, own), 0.1 * _summed(screen, at_the_money))
-    return used / (xp.where(used, vega, 1.0) * typical * xp.sqrt(1.0 * used.sum()))
+    return xp.divide(used, xp.where(used, vega, 1.0) * typical * xp.sqrt(1.0 * used.sum()))
 
 
 def model_time_values(model: Hjm, screen: Screen) -> tuple[Array, Array]:
@@ -165,7 +165,10 @@ def model_time_values(model: Hjm, screen: Screen) -> tuple[Array, Array]:
         forwards = coupons.at[:, :, -1].add(s.discounts[:, -1:] / s.first)
         price = functools.partial(calls, model, by_fft=False)
         value, error, _ = jax.vmap(price)(
-            block.expiries, block.lives, forwards, jnp.ones_like(s.strikes)
+            jnp.asarray(block.expiries),
+            jnp.asarray(block.lives),
+            forwards,
+            jnp.ones_like(s.strikes),
         )
         values.append(s.first * (value - jnp.maximum(forwards.sum(axis=2) - 1, 0.0)))
         errors.append(s.first * error)

@@ -202,6 +202,20 @@ def test_a_barrier_bond_option_matches_the_closed_form():
 
 
 @pytest.mark.slow
+def test_a_barrier_bond_options_greeks_match_the_closed_form():
+    option, forward = ZeroBondOption("call", 1.0, 84.0, 5.0, upper=90.0), 100 * np.exp(-0.16)
+    risk = lvjax.greeks(
+        given("hjm", [{"volatility": 0.01, "mean_reversion": 0.0}]), option, only="delta,gamma"
+    )
+    up, here, down = (
+        peers.value(peers.black_scholes(forward + h, 0.04, 0.04, 0.04), option)
+        for h in (0.01, 0, -0.01)
+    )
+    assert abs(risk.delta - (up - down) / 0.02) < 3 * risk.std_errors["delta"] < 0.03
+    assert abs(risk.gamma - (up - 2 * here + down) / 1e-4) < 3 * risk.std_errors["gamma"] < 0.03
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("vol", "expiry"), [(0.0, 1.0), (0.01, 0.0), (0.01, 1.0)])
 def test_greeks_are_finite_with_no_variance_and_no_mean_reversion(vol, expiry):
     fit = given("hjm", [{"volatility": vol, "mean_reversion": 0.0}] * 2)
