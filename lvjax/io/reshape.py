@@ -15,11 +15,18 @@ _QUOTES = ("price", "forward_price", "ask", "bid", "vol", "normal_vol")
 _SIDE = re.compile(r"(?<![a-z])(call|put)s?(?![a-z])|^([cp])[ _]", re.IGNORECASE)
 
 
-def is_matrix(grid: Grid, known: Collection[str]) -> bool:
-    """Whether the header is a row of strikes or times, not of names."""
-    across = grid.header[1:]
-    return not any(layout.column_name(c, known) for c in across) and any(
-        map(layout.is_label, across)
+def as_matrix(grid: Grid, known: Collection[str], axes: Collection[str]) -> Grid | None:
+    """The grid with its column of labels first, if its header is a row of strikes or times."""
+    names = [layout.column_name(cell, known) for cell in grid.header]
+    at = next((at for at, name in enumerate(names) if name in axes), 0)
+    order = [at, *range(at), *range(at + 1, len(names))]
+    if any(names[n] for n in order[1:]) or not any(
+        layout.is_label(grid.header[n]) for n in order[1:]
+    ):
+        return None
+    rows = [(number, [row[n] for n in order]) for number, row in grid.rows]
+    return Grid(
+        [grid.header[n] for n in order], rows, grid.separator, units=tuple(map(grid.unit, order))
     )
 
 

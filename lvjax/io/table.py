@@ -75,9 +75,10 @@ class Table:
             grid = _in_memory(source, name, known)
         written, guess = dict(grid.rows), grid.guessed_code_page
         grid = layout.trim(grid, self.name, self.notes)
-        self.was_matrix = bool(wide) and reshape.is_matrix(grid, known)
-        if wide and self.was_matrix:
-            grid = reshape.unfold(grid, self.name, known, wide, self.notes)
+        matrix = wide and reshape.as_matrix(grid, known, wide[:2])
+        self.was_matrix = bool(matrix)
+        if wide and matrix:
+            grid = reshape.unfold(matrix, self.name, known, wide, self.notes)
         elif {"type", "bid"} <= set(known):
             grid = reshape.stack_sides(grid, self.name, known, self.notes)
         names = [layout.column_name(cell, known) for cell in grid.header]

@@ -29,32 +29,48 @@ class Polynomial:
     misfit: Array | None = None  # from `approximate`: the weighted root-mean-square relative error
 
     def __call__(self, x: Array) -> Array:
-        one = jnp.ones((), x.dtype)
-        return _series(self.coefficients, lax.clamp(-one, x * self.scale + self.offset, one))
+        value: Array = _clamped(self.scale, self.offset, self.coefficients, x)
+        return value
+
+
+def _argument(scale: Array, offset: Array, x: Array) -> Array:
+    one = jnp.ones((), x.dtype)
+    return lax.clamp(-one, x * scale + offset, one)
 
 
 @jax.custom_jvp
-def _series(coefficients: Array, u: Array) -> Array:
-    return evaluate(coefficients, u)
+def _clamped(scale: Array, offset: Array, coefficients: Array, x: Array) -> Array:
+    return evaluate(coefficients, _argument(scale, offset, x))
 
 
-@functools.partial(_series.defjvp, symbolic_zeros=True)
-def _series_tangent(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+@functools.partial(_clamped.defjvp, symbolic_zeros=True)
+def _clamped_tangent(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[Array, Array]:
-    """The slope is a polynomial too, and the coefficients' derivatives are one product with the
-    powers. Through Horner's rule, reverse mode would make a pass over the paths for each."""
-    (coefficients, u), (by_coefficient, by_u) = primals, tangents
+    """A change in the scale or the offset adds a polynomial too, except where u is clamped. So the
+    derivatives in all the fields are one product with the powers of u, and in reverse mode one pass
+    over the points, where Horner's rule would make a pass for each."""
+    (scale, offset, coefficients, x), count = primals, len(primals[2])
+    u, slope = _argument(scale, offset, x), coefficients[1:] * np.arange(1, count, dtype=x.dtype)
     changes = []
-    if not isinstance(by_u, SymbolicZero):
-        changes.append(
-            by_u * evaluate(coefficients[1:] * np.arange(1, len(coefficients), dtype=u.dtype), u)
+    if not isinstance(tangents[3], SymbolicZero):
+        changes.append(tangents[3] * jnp.where(u * u < 1, evaluate(slope * scale, u), 0))
+    if not all(isinstance(t, SymbolicZero) for t in tangents[:3]):
+        by_scale, by_offset, by_coefficients = (
+            jnp.zeros_like(p) if isinstance(t, SymbolicZero) else t
+            for p, t in zip(primals[:3], tangents[:3], strict=True)
         )
-    if not isinstance(by_coefficient, SymbolicZero):
-        changes.append(
-            jnp.tensordot(by_coefficient, powers(u, len(coefficients)), 1, precision="highest")
+        stretch = by_scale / scale
+        moved = stretch * jnp.pad(slope, (1, 0)) + (by_offset - stretch * offset) * jnp.pad(
+            slope, (0, 1)
         )
-    return _series(coefficients, u), functools.reduce(jnp.add, changes)
+        at_ends = np.vander([1, -1], count, increasing=True).astype(x.dtype) @ moved
+        rows = np.arange(count + 2).reshape(-1, *[1] * u.ndim)
+        clamped = u[None] == np.where(rows == count, 1, -1).astype(x.dtype)
+        basis = jnp.where(rows < count, powers(u, count + 2), clamped.astype(x.dtype))
+        weights = jnp.append(by_coefficients + moved, -at_ends).reshape(rows.shape)
+        changes.append((weights * basis).sum(axis=0))
+    return _clamped(*primals), functools.reduce(jnp.add, changes)
 
 
 def powers(u: Array, count: int) -> Array:

@@ -49,6 +49,7 @@ def written(folder, content):
         "Implied Vol (%)|STRIKE|T\n4.2|110'16|0.5\n5|1200|1\n",
         "expiry  strike  vol\n0.5  110.5  0.042\n1    1200   0.05\n",
         "expiry,110.5,1200\n6M,0.042,\n1Y,,0.05\n",
+        "110.5,1200,expiry\n0.042,,6M\n,0.05,1Y\n",
         ",6M,1Y\n110.5,0.042,\n1200,,0.05\n",
     ],
 )

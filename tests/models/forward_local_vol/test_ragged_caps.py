@@ -76,7 +76,7 @@ def test_a_matrix_with_up_to_half_its_cells_missing_fits_as_well_as_the_full_one
         )
         assert ragged.converged
         assert ragged.quotes["used"].all()
-        assert misses(ragged).max() < max(2 * misses(full).max(), 2e-4)
+        assert misses(ragged).max() < 4e-5 > misses(full).max()
         assert not any("arbitrage" in warning for warning in full.warnings + ragged.warnings)
 
 
