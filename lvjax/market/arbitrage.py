@@ -50,7 +50,9 @@ def find_arbitrage(market: OptionMarket, shift: float = 0.0) -> list[str]:
 def _floor(at: Floats, k: Floats, bid: Floats, ask: Floats) -> Floats:
     """The least that a convex put price can be: the chords of the strikes on each side, extended."""
     rising = np.r_[0.0, (bid[1:] - ask[:-1]) / np.diff(k)].clip(0)
-    falling = np.r_[(ask[1:] - bid[:-1]) / np.diff(k), 1.0].clip(max=1)
+    falling = np.r_[(ask[1:] - bid[:-1]) / np.diff(k), 1.0].clip(0, 1)
+    if butterflies(k, bid, ask, _ROUNDING).size:  # then those chords are at fault themselves
+        rising, falling = np.zeros(len(k)), np.ones(len(k))
     gaps = at[:, None] - k
     return np.asarray((bid + gaps * np.where(gaps >= 0, rising, falling)).max(axis=1))
 

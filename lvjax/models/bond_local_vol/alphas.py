@@ -30,7 +30,10 @@ from lvjax.pricing.batch import stack
 # move most, is left out of the response.
 _FAINT = 1e-3
 # Above this smoothing the residuals' curvature is small beside it, and four groups of paths will do.
-_FIRM_SMOOTHING = 0.03
+FIRM_SMOOTHING = 0.03
+# Of the log loadings, for second derivatives. A path's gradient jumps where its polynomial is
+# clamped, and a short step would make one such path count for all of them.
+_STEP = 0.04
 
 
 def with_alphas(unit: BondLocalVol, parameters: Floats) -> BondLocalVol:
@@ -176,17 +179,14 @@ class AlphaProblem:
         strong = np.flatnonzero(sizes > _FAINT * sizes[0])
         rows = [gradient(basket.loadings, combinations[:, n]) for n in strong]
         # So has dJ'r, and a firm pull swamps what it has in the others.
-        firm, step = (
-            self.smoothing > _FIRM_SMOOTHING,
-            1e-4 if sampling.precision == "float64" else 1e-2,
-        )
+        firm = self.smoothing > FIRM_SMOOTHING
         basis = directions[strong] if firm else np.eye(jacobian.shape[1])[jacobian.any(axis=0)]
-        bumps = np.r_[np.ones((1, basis.shape[1])), np.exp(step * basis)]
+        bumps = np.r_[np.ones((1, basis.shape[1])), np.exp(_STEP * basis)]
         rows += [
             gradient(basket.loadings * bump, errors, 4 if firm else REPLICATES) for bump in bumps
         ]
         pulled = block.options.pulled_back(simulation=jax.tree.map(lambda *x: np.stack(x), *rows))
-        second = basis.T @ (pulled[len(strong) + 1 :] - pulled[len(strong)]) / step
+        second = basis.T @ (pulled[len(strong) + 1 :] - pulled[len(strong)]) / _STEP
         return (directions.T * sizes)[:, strong] @ pulled[: len(strong)], second
 
     def _onto_parameters(self, block: _Block) -> Floats:

@@ -22,7 +22,7 @@ from lvjax.market.products import Option
 from lvjax.market.quotes import OptionMarket
 from lvjax.market.smile import Smiles
 from lvjax.models.bond_local_vol import pricing
-from lvjax.models.bond_local_vol.alphas import AlphaProblem, with_alphas
+from lvjax.models.bond_local_vol.alphas import FIRM_SMOOTHING, AlphaProblem, with_alphas
 from lvjax.models.bond_local_vol.model import BondLocalVol
 from lvjax.models.bond_local_vol.pricing import Options
 from lvjax.models.bond_local_vol.xi import DupireXi, PublishedXi
@@ -39,6 +39,8 @@ _MOST_REFIT_PATHS = 1 << 16
 _CLOSE_MISFIT, _POOR_MISFIT, _HIGH_DEGREE = 0.02, 0.03, 24
 # A search that has stalled is held to this share of a typical price: less than its sampling error.
 _ROUGH_RESOLUTION = 1e-4
+# Alphas that are almost free never stop gaining a little. They stop once 50 iterations gain this share.
+_LEAST_GAIN = 5e-3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,7 +89,8 @@ class BondProblem:
                 break
         search = shaped
         if not self.alphas_given:
-            tolerance = Tolerance(1e-6 if unit.sampling.precision == "float64" else 2e-5)
+            resolution = 1e-6 if unit.sampling.precision == "float64" else 2e-5
+            tolerance = Tolerance(resolution, _LEAST_GAIN * self._is_loose)
             search = minimise(
                 alphas.model_at, start, controls, "Alphas", tolerance, _ROUGH_RESOLUTION
             )
@@ -212,9 +215,17 @@ class BondProblem:
                 *(x * o.scale / self.discount for x in book.prices(batches, priced))
             )
 
+    @property
+    def _is_loose(self) -> bool:
+        return self.smoothing <= FIRM_SMOOTHING and not self.alphas_given
+
     def _warnings(self, misfit: Floats, degree: int) -> list[str]:
+        loose = (
+            f"With a smoothing of {self.smoothing:g} the alphas are almost free, and many fit as well. "
+            "Do not rely on quote_vega, or on discount-bond prices."
+        )
         remedy = "Raise settings.degree" if degree < _HIGH_DEGREE else "Lower settings.smile_order"
-        return [
+        return [loose] * self._is_loose + [
             f"Up to expiry {expiry:.4g} the local volatility bends too sharply for the simulation, "
             f"which follows it only within {error:.1%}. That can distort the alphas. {remedy}."
             for expiry, error in zip(self.options.expiries, misfit, strict=True)

@@ -58,6 +58,7 @@ def test_the_jgb_fit(fitted):
     assert FACTOR * fit.diagnostics["fresh_max_error"] < 0.004
     assert "the 129 put (row 5) is cheaper than the 128.5" in fit.warnings[0]
     assert "128.5, 129.5 and 131" in fit.warnings[1]
+    assert len(fit.warnings) == 2
 
 
 def test_the_smiles_are_free_of_arbitrage_far_into_the_wings(fitted):
@@ -148,7 +149,7 @@ def test_ninety_days_of_a_treasury_smile_compile_nothing_after_the_first(market,
 @pytest.mark.slow
 def test_the_published_alphas_are_the_least_squares_ones(job):
     published = job | {"variant": "published"}
-    fit = lvjax.calibrate(published)
+    fit = lvjax.calibrate(published, settings={"paths": 4096})
     book = [Option(q["type"], q["expiry"], q["strike"]) for q in fit.quotes]
 
     def objective(alphas):
@@ -158,6 +159,8 @@ def test_the_published_alphas_are_the_least_squares_ones(job):
     assert fit.converged
     assert objective(fit.model.alphas) == pytest.approx(fit.objective)
     assert fit.objective < objective(numbers(TABLE_7))
+    assert "almost free" in fit.warnings[-1]
+    np.testing.assert_allclose(fit.model.alphas[-6:], numbers(TABLE_7)[-6:], rtol=0.1)
     for change in (np.ones(15), np.eye(15)[-1]):
         assert fit.objective < min(
             objective(fit.model.alphas * (1 + h * change)) for h in (0.01, -0.01)

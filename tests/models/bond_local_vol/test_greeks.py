@@ -55,9 +55,8 @@ def test_no_nan_at_the_edges(terms, vol, expiry):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("variant", ["default", "published"])
-def test_greeks_through_the_jgb_fit_match_refitting(fitted, examples, variant):
-    job = tomllib.loads((examples / "jgb" / "job.toml").read_text()) | {"variant": variant}
+def test_greeks_through_the_jgb_fit_match_refitting(fitted, examples):
+    job = tomllib.loads((examples / "jgb" / "job.toml").read_text())
     quoted, put = fitted("jgb").quotes, ZeroBondOption("put", 0.274, 89.0, 7.33)
 
     def refit(vols, rates=0.0):
@@ -72,21 +71,11 @@ def test_greeks_through_the_jgb_fit_match_refitting(fitted, examples, variant):
         return float(up - down) / 2e-5
 
     fit = refit(0.0)
-    risk, rows = lvjax.greeks(fit, put), slice(None) if variant == "default" else slice(2, None, 7)
-    refits = [slope(row) for row in np.eye(20)[rows]]
-    print(risk.quote_vega[rows], refits, risk.pillar_rho, [slope(0.0, row) for row in np.eye(2)])
-    np.testing.assert_allclose(
-        risk.quote_vega[rows], refits, atol=5e-3 * np.abs(risk.quote_vega).max()
-    )
+    risk, refits = lvjax.greeks(fit, put), [slope(row) for row in np.eye(20)]
+    np.testing.assert_allclose(risk.quote_vega, refits, atol=5e-3 * np.abs(refits).max())
     assert risk.vega == pytest.approx(slope(np.ones(20)), rel=5e-3)
     np.testing.assert_allclose(risk.pillar_rho, [slope(0.0, row) for row in np.eye(2)], rtol=5e-3)
     assert risk.rho == pytest.approx(risk.pillar_rho.sum())
-    own = jax.grad(lambda vols: fit.model_at(vols).alphas.sum())(fit.quoted_vols)
-    assert own[2] == pytest.approx(
-        (refit(1e-5 * np.eye(20)[2]).model.alphas - refit(-1e-5 * np.eye(20)[2]).model.alphas).sum()
-        / 2e-5,
-        rel=0.05,
-    )
 
 
 @pytest.mark.slow

@@ -116,13 +116,9 @@ def test_the_bloomberg_matrix_with_its_column_at_the_money(market):
     })  # fmt: skip
     q = fit.quotes
     errors = (q["fitted_vol"] - q["market_vol"]).reshape(15, 24)
-    print(
-        fit.converged,
-        fit.diagnostics,
-        np.median(np.abs(errors)),
-        (~q["used"]).sum(),
-        [w[:200] for w in fit.warnings][-4:],
-        (1e4 * errors[:, [0, 1, 4, 8, 11, 12, 16, 23]]).round(),
-    )
-    assert q["strike"][::24] == pytest.approx(np.expm1(0.01) / 0.25)
     assert fit.converged
+    assert q["strike"][::24] == pytest.approx(np.expm1(0.01) / 0.25)
+    assert np.abs(errors[:, 0]).max() < 0.003
+    assert np.median(np.abs(errors)) < 0.001
+    # Its lowest strikes are worth more than a rate that stays positive allows.
+    assert any("rates stay above 0" in warning for warning in fit.warnings)

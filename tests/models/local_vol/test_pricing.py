@@ -173,7 +173,7 @@ def test_five_greeks_match_black_scholes(kind):
     found = [risk.delta, risk.gamma, risk.vega, risk.rho, risk.theta]
     np.testing.assert_allclose(found, [delta, gamma, vega, rho, -decay], rtol=1e-3)
     assert risk.parameter_risk == pytest.approx(
-        {"volatility": vega, "dividend_yield": -75 * delta}, rel=1e-3
+        {"volatility": float(vega), "dividend_yield": -75 * float(delta)}, rel=1e-3
     )
 
 
