@@ -28,7 +28,7 @@ from lvjax.pricing.batch import stack
 
 # A combination of an expiry's prices that the alphas move less than this, beside the one that they
 # move most, is left out of the response.
-_FAINT = 1e-3
+_FAINT = 1e-4
 # Above this smoothing the residuals' curvature is small beside it, and four groups of paths will do.
 FIRM_SMOOTHING = 0.03
 # Of the log loadings, for second derivatives. A path's gradient jumps where its polynomial is
@@ -132,13 +132,12 @@ class AlphaProblem:
             ]
             moves = np.asarray(with_jacobian(smile_prices, *block.smile)[1]) @ smile
             deviations[block.expiry] = moves[-1]
-            first, second = self._in_model(block, errors, jacobian[:, :bonds])
+            combinations, slopes, curvature = self._in_model(block, errors, jacobian[:, :bonds])
+            # The prices nearly follow their targets, so both must leave out the same combinations.
+            gaps = slopes @ by_inputs - self.weight * combinations.T @ moves[: len(errors)]
             onto = self._onto_parameters(block)
-            push += (
-                onto.T @ (first + second) @ by_inputs
-                - self.weight * jacobian.T @ moves[: len(errors)]
-            )
-            hessian += onto.T @ second @ by_parameters
+            push += jacobian.T @ combinations @ gaps + onto.T @ curvature @ by_inputs
+            hessian += onto.T @ curvature @ by_parameters
         # The weight follows the smiles' level, and the price errors' part of g is of its square.
         price_gradient = sum(errors @ jacobian for errors, jacobian in linear)
         push -= (
@@ -148,8 +147,11 @@ class AlphaProblem:
         )
         return np.asarray(optimum_change(hessian, push))
 
-    def _in_model(self, block: _Block, errors: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
-        """J'dr and dJ'r of the simulated prices, as gradients in the model, one row a bond."""
+    def _in_model(
+        self, block: _Block, errors: Floats, jacobian: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """The combinations of prices that the alphas move, as columns; their gradients in the model;
+        and those of dJ'r, one row a bond."""
         sampling, (basket, payoffs), unit = (
             self.unit.sampling,
             block.simulation,
@@ -187,7 +189,7 @@ class AlphaProblem:
         ]
         pulled = block.options.pulled_back(simulation=jax.tree.map(lambda *x: np.stack(x), *rows))
         second = basis.T @ (pulled[len(strong) + 1 :] - pulled[len(strong)]) / _STEP
-        return (directions.T * sizes)[:, strong] @ pulled[: len(strong)], second
+        return combinations[:, strong], pulled[: len(strong)], second
 
     def _onto_parameters(self, block: _Block) -> Floats:
         """The derivative of a block's log loadings in the parameters."""
