@@ -78,7 +78,7 @@ def repeats(sources, scratch):
         "python": (ROOT, caches[1], "-c", FIT, job),
         "released": (sources[0], caches[0], *calibrate, job),
     }
-    rounds = [{name: python(*words)[0] for name, words in judged.items()} for _ in range(5)]
+    rounds = [{name: python(*words)[0] for name, words in judged.items()} for _ in range(3)]
     best = {name: min(times[name] for times in rounds) for name in judged}
     show("jgb: a repeated calibrate", f"{best['repeat']:.1f} s, against {best['released']:.1f}")
     judge("that, over importing jax and optax", best["repeat"] / best["imports"], most=2)
