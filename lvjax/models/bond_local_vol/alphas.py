@@ -83,6 +83,7 @@ class AlphaProblem:
     start: Floats
     smoothing: float
     typical_forward: float
+    _tried: list[tuple[Floats, Floats]] = dataclasses.field(default_factory=list, init=False)
 
     @property
     def misfits(self) -> Floats:
@@ -103,7 +104,16 @@ class AlphaProblem:
 
     def model_at(self, x: Floats) -> Quadratic:
         """The objective at these parameters."""
-        return self._quadratic(x, [self._linearised(block, x) for block in self._blocks])
+        linear = [self._linearised(block, x) for block in self._blocks]
+        self._tried.append((x, np.concatenate([jacobian for _, jacobian in linear])))
+        return self._quadratic(x, linear)
+
+    def singular_values(self, x: Floats) -> Floats:
+        """Of the prices' derivatives in the log alphas, at the point nearest x that was tried."""
+        bonds = len(self.unit.alphas)
+        _, jacobian = min(self._tried, key=lambda tried: np.abs(tried[0] - x).max())
+        found = np.linalg.svd(jacobian[:, :bonds], compute_uv=False)
+        return padded(found / self.weight, bonds, fill=False)
 
     def response(self, by_inputs: Floats, log_forwards: Floats) -> Floats:
         """How a refit moves the parameters, which are at their optimum, with the market's inputs.

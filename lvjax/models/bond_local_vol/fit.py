@@ -111,7 +111,7 @@ class BondProblem:
         if not self.alphas_given:
             from_market = fitted.value + o.premium - o.price
             diagnostics |= self._identification(
-                np.asarray(search.curvature), alphas.weight, from_market
+                alphas.singular_values(solution.alphas), from_market
             )
         return Outcome(
             solution,
@@ -232,18 +232,12 @@ class BondProblem:
             if error > _POOR_MISFIT
         ]
 
-    def _identification(
-        self, curvature: Floats, weight: float, misses: Floats
-    ) -> dict[str, object]:
+    def _identification(self, singular: Floats, misses: Floats) -> dict[str, object]:
         """Count the directions in which a unit move of the log alphas would show in the prices.
 
         It shows if it moves them by more than their distance from the market, and by more than
         1% of what the strongest direction does.
         """
-        bonds = len(self.template.alphas)
-        pull = self.smoothing**2 * (np.eye(bonds) - 1 / bonds) / bonds
-        eigenvalues = np.linalg.eigvalsh(curvature[:bonds, :bonds] - pull)[::-1]
-        singular = np.sqrt(eigenvalues.clip(0)) / weight
         noise = float(np.linalg.norm(misses[self.options.used]))
         seen = singular > max(noise, 0.01 * singular[0])
         return {"identified_alphas": int(seen.sum()), "singular_values": singular}

@@ -137,12 +137,17 @@ def test_real_histories_converge(market, name, dynamics):
     assert 0 < fit.standard_errors["volatility"] < fit.parameters["volatility"]
 
 
-@pytest.mark.slow
-def test_a_volatility_that_the_filtered_rate_belies_is_doubted_wherever_it_is_used(
-    market, tmp_path
-):
-    fit = lvjax.calibrate(market / "jgb-yields" / "job.toml")
-    print(fit.warnings, lvjax.calibrate(market / "ust-yields" / "job.toml").warnings)
+def test_a_volatility_that_the_filtered_rate_belies_is_doubted_wherever_it_is_used(tmp_path):
+    # The curve has the convexity of a volatility of 2%, but the rate moves by 1%.
+    rng, times, tenors = np.random.default_rng(3), np.arange(104) / 52, np.array([0.5, 2, 10, 30])
+    level, slope = vasicek_terms(tenors, 0.1, 0.05, 0.02)
+    yields = (slope * simulate(rng, times, 1).T - level) / tenors + 1e-4 * rng.standard_normal(
+        (104, 4)
+    )
+    table = {"date": times} | {
+        f"{t:g}Y": column for t, column in zip(tenors, yields.T, strict=True)
+    }
+    fit = lvjax.calibrate({"model": "short-rate", "yields": table, "yield_type": "zero"})
     (doubt,) = (warning for warning in fit.warnings if "the filtered rate itself moves" in warning)
     fit.save(tmp_path / "rates.json")
     job = {

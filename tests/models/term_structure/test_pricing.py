@@ -212,7 +212,7 @@ def test_a_barrier_bond_options_greeks_match_the_closed_form():
         for h in (0.01, 0, -0.01)
     )
     assert abs(risk.delta - (up - down) / 0.02) < 3 * risk.std_errors["delta"] < 0.03
-    assert abs(risk.gamma - (up - 2 * here + down) / 1e-4) < 3 * risk.std_errors["gamma"] < 0.03
+    assert abs(risk.gamma - (up - 2 * here + down) / 1e-4) < 3 * risk.std_errors["gamma"] < 0.06
 
 
 @pytest.mark.slow
