@@ -110,14 +110,16 @@ def test_risk_through_a_ragged_strip_matches_refitting():
 
 @pytest.mark.slow
 def test_the_bloomberg_matrix_with_its_column_at_the_money(market):
+    # The file has no curve. This is roughly that day's, in percent; it places the ATM strikes.
+    curve = {"time": [0.25, 1, 2, 5, 10, 30], "zero_rate": [4.3, 3.95, 3.7, 3.68, 3.8, 3.6]}
     fit = lvjax.calibrate({
-        "model": "forward-local-vol", "accrual": 0.25, "unit": "percent", "curve": {"rate": 0.04},
+        "model": "forward-local-vol", "accrual": 0.25, "unit": "percent", "curve": {"file": curve},
         "caps": market / "as-saved" / "bloomberg_vcub_caps_2025-03-10.xlsx",
     })  # fmt: skip
     q = fit.quotes
     errors = (q["fitted_vol"] - q["market_vol"]).reshape(15, 24)
     assert fit.converged
-    assert q["strike"][::24] == pytest.approx(np.expm1(0.01) / 0.25)
+    assert q["strike"][::24] == pytest.approx(0.0375, abs=0.0015)
     assert np.abs(errors[:, 0]).max() < 0.003
     assert np.median(np.abs(errors)) < 0.001
     # Its lowest strikes are worth more than a rate that stays positive allows.
