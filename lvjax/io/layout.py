@@ -124,6 +124,9 @@ def _score(row: list[Cell], known: Collection[str], wide: bool) -> float:
         labels = filled if corner is None else filled[1:]
         if sum(map(is_label, labels)) > 0.6 * len(labels):
             return 1.2 + 0.3 * names
+    # A matrix may have its column of labels on the right, and then its header opens with a number.
+    if wide and names == 1 and len(filled) > 2 and all(map(is_label, filled[:-1])):
+        return 1.5 if column_name(filled[-1], known) in ("expiry", "maturity", "strike") else 1
     return names
 
 
