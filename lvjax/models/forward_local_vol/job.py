@@ -84,7 +84,7 @@ def _caplets(job: Job, reader: Reader, curve: Curve, forward_curve: Curve | None
             np.c_[expiry, observed], axis=0, return_index=True, return_inverse=True
         )
         table.refuse(
-            forward != forward[first[group]],
+            forward != forward[first[group.ravel()]],  # NumPy 2.0.0 gives a column
             "forward",
             "an earlier row of this date and expiry has another. Make them equal.",
         )
