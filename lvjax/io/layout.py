@@ -96,6 +96,11 @@ def is_number(cell: Cell) -> bool:
     return True
 
 
+def is_filled(cell: Cell) -> bool:
+    """Whether a cell is neither empty nor a mark for a missing value."""
+    return cell is not None and not cells.is_gap(cell)
+
+
 def is_at_the_money(cell: Cell) -> bool:
     """Whether a cell stands for the strike at the money."""
     return isinstance(cell, str) and cell.lower() in ("atm", "atmf")
@@ -108,15 +113,13 @@ def is_label(cell: Cell) -> bool:
 
 def is_remarks(column: Iterable[Cell]) -> bool:
     """Whether a column holds words and no value."""
-    filled = [cell for cell in column if cell is not None and not cells.is_gap(cell)]
+    filled = [cell for cell in column if is_filled(cell)]
     return bool(filled) and not any(is_number(cell) or cells.is_error(cell) for cell in filled)
 
 
 def _score(row: list[Cell], known: Collection[str], wide: bool) -> float:
     """How much a row looks like the header: its known names, or else a matrix's labels."""
-    filled = [
-        cell for cell in map(cells.tidy, row[:500]) if cell is not None and not cells.is_gap(cell)
-    ]
+    filled = [cell for cell in map(cells.tidy, row[:500]) if is_filled(cell)]
     worded = (cell for cell in filled if any(map(str.isalpha, str(cell))))
     names = len({column_name(cell, known) for cell in worded} - {None})
     corner = cells.tidy(row[0]) if row else None
@@ -192,18 +195,14 @@ def trim(grid: Grid, name: str, notes: list[str]) -> Grid:
     if broken := next(filter(cells.is_error, header), None):
         raise InputError(f"{name}: a header holds the error {broken}. Name that column.")
     units: tuple[float | None, ...] = ()
-    words = (
-        [str(c).lower() for c in rows[0][1] if c is not None and not cells.is_gap(c)]
-        if rows
-        else []
-    )
+    words = [str(c).lower() for c in rows[0][1] if is_filled(c)] if rows else []
     if len(rows) > 1 and words and all(map(_UNIT_WORD.fullmatch, words)):
         units = tuple(map(header_unit, rows.pop(0)[1]))
 
     def is_prose(row: list[Cell], last: bool) -> bool:
         if any(map(cells.is_error, row)):
             return False
-        first, *rest = (cell for cell in row if cell is not None and not cells.is_gap(cell))
+        first, *rest = (cell for cell in row if is_filled(cell))
         if not isinstance(first, str) or is_number(first) or is_time(first):
             return False
         worded = not any(is_number(cell) or is_time(cell) for cell in rest)

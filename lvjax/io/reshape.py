@@ -113,7 +113,7 @@ def stack_sides(grid: Grid, name: str, known: Collection[str], notes: list[str])
                 n: next((at for at in both if marks.get(at) == kind[0]), both[left != kind[0]])
                 for n, both in pairs.items()
             }
-            if any(row[own[n]] is not None and not cells.is_gap(row[own[n]]) for n in quoted):
+            if any(layout.is_filled(row[own[n]]) for n in quoted):
                 quotes = [
                     _with_unit(row[at], grid.unit(at) if "vol" in n else None)
                     for n, at in own.items()
