@@ -11,6 +11,7 @@ GROUPS = (
     "surface",
     "caplets",
     "swaptions",
+    "schedules",
     "short_rate",
     "scaling",
 )

@@ -119,6 +119,18 @@ def main():
             check=True,
         )
         shutil.unpack_archive(scratch / "release.tar", scratch / "release")
+        # The release needs two packages that lvjax no longer does.
+        install = (
+            "-m",
+            "pip",
+            "install",
+            "--quiet",
+            "--target",
+            scratch / "release",
+            "python-calamine",
+            "flatbuffers",
+        )
+        python(ROOT, scratch, *install)
         sources = scratch / "release", ROOT
         for example in (EXAMPLES / name for name in names):
             runs = [(source, scratch / f"{example.name}-{n}") for n, source in enumerate(sources)]

@@ -39,7 +39,16 @@ if TYPE_CHECKING:
     from lvjax.market.bond import Bond
     from lvjax.market.curve import Curve
     from lvjax.market.future import cme_conversion_factor, eurex_conversion_factor
-    from lvjax.market.products import BondOption, Cap, Caplet, Option, Swaption, ZeroBondOption
+    from lvjax.market.government import government_bond
+    from lvjax.market.products import (
+        BondOption,
+        Cap,
+        Caplet,
+        Option,
+        Swap,
+        Swaption,
+        ZeroBondOption,
+    )
     from lvjax.market.rates import cev_price
     from lvjax.market.yields import (
         duration_error_map,
@@ -50,6 +59,7 @@ if TYPE_CHECKING:
     from lvjax.models.short_rate.batch import estimate_short_rates
     from lvjax.numerics.cache import clear_cache
     from lvjax.numerics.sharding import join_cluster
+    from lvjax.schedules import cash_flows
     from lvjax.valuation import Valuation, greeks, price, value
 
 __all__ = [
@@ -61,6 +71,7 @@ __all__ = [
     "Fit",
     "InputError",
     "Option",
+    "Swap",
     "Swaption",
     "Valuation",
     "ZeroBondOption",
@@ -69,6 +80,7 @@ __all__ = [
     "black_implied_vol",
     "black_price",
     "calibrate",
+    "cash_flows",
     "cev_price",
     "clear_cache",
     "cme_conversion_factor",
@@ -77,6 +89,7 @@ __all__ = [
     "edgeworth_density",
     "estimate_short_rates",
     "eurex_conversion_factor",
+    "government_bond",
     "greeks",
     "join_cluster",
     "load",
@@ -91,6 +104,7 @@ _HOMES = (
     "market.bond",
     "market.curve",
     "market.future",
+    "market.government",
     "market.products",
     "market.rates",
     "market.yields",
@@ -98,6 +112,7 @@ _HOMES = (
     "numerics.sharding",
     "fit",
     "valuation",
+    "schedules",
     "engines.edgeworth",
     "models.short_rate.batch",
 )

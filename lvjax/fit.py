@@ -21,6 +21,7 @@ from lvjax.numerics.devices import choose_device
 from lvjax.numerics.kernels import stopwatch
 from lvjax.numerics.least_squares import Method, method_for
 from lvjax.pricing.book import Progress, silent
+from lvjax.pricing.model import Model
 from lvjax.report import page
 from lvjax.report.panels import Shown
 from lvjax.report.rows import Rows
@@ -48,8 +49,8 @@ class Fit:
         self.quotes = Rows(result["quotes"])
         self.tables = {name: Rows(rows) for name, rows in result["tables"].items()}
         self.standard_errors: dict[str, Any] = result.get("standard_errors", {})
-        self.model: FittedModel = loaded.problem.model(solution)
-        self._refit = Refit(loaded.problem, solution, self.model)
+        self._refit = Refit(loaded.problem, solution, loaded.problem.model(solution))
+        self.model: FittedModel = self._dated(self._refit.model)
 
     @property
     def quoted_vols(self) -> Floats:
@@ -77,12 +78,13 @@ class Fit:
         changes = jnp.append(
             market[0] - quoted.vols, market[1].zero_rates - quoted.curve.zero_rates
         )
+        changes = jnp.pad(changes, (0, quoted.inputs - len(changes)))
         # Under a trace nothing can be raised, and a stale model would be a wrong number.
         stale = jnp.any(jnp.stack([~jnp.allclose(a, b, rtol=1e-12, atol=0) for a, b in pairs]))
         model: FittedModel = jax.tree.map(
             lambda leaf: leaf * jnp.where(stale, jnp.nan, 1.0), self._refit.near(changes)
         )
-        return model
+        return self._dated(model)
 
     def to_dict(self) -> dict[str, Any]:
         """The document that `lvjax calibrate --json` prints."""
@@ -119,6 +121,13 @@ class Fit:
 
     def _repr_html_(self) -> str:
         return page.summary_html(self._result)
+
+    def _dated(self, model: FittedModel) -> FittedModel:
+        """The model with the job's conventions. Today alone would only make `jit` compile anew."""
+        dates = self._loaded.dates
+        if isinstance(model, Model) and dates and (dates.swaps or dates.issuer):
+            return model.replace(dates=dates)
+        return model
 
     def _saved_text(self) -> str:
         return saved.dumps(self._loaded.document, self._solution.arrays(), self._result)

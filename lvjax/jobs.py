@@ -10,6 +10,9 @@ from lvjax.calibration.problem import Problem
 from lvjax.errors import InputError, suggest
 from lvjax.io import files, schema
 from lvjax.io.reader import Reader
+from lvjax.market.bond import Bond
+from lvjax.market.curve import ParRates
+from lvjax.market.dating import TradeDates
 from lvjax.models import FOLDERS, family
 from lvjax.numerics.kernels import stopwatch
 
@@ -25,6 +28,9 @@ class LoadedJob(NamedTuple):
     notes: list[str]
     diagnostics: dict[str, float]
     seconds: dict[str, float]  # spent on the quotes before the fit proper
+    dates: TradeDates | None
+    swaps: dict[str, ParRates]  # behind each curve that was bootstrapped, by its key
+    bond: Bond | None
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -54,4 +60,8 @@ def load_job(
     reader = Reader(job, name, folder, saved_as is not None)
     with stopwatch() as seconds:
         problem = family(model).build(job, reader)
-    return LoadedJob(job, problem, reader.snapshot(), reader.notes, reader.diagnostics, seconds)
+    dates = reader.trade_dates
+    return LoadedJob(
+        job, problem, reader.snapshot(), reader.notes, reader.diagnostics, seconds, dates,
+        reader.swaps, reader.own_bond,
+    )  # fmt: skip

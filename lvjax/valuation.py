@@ -9,19 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lvjax.errors import InputError, suggest
+from lvjax.errors import InputError, RowError, suggest
 from lvjax.fit import Fit
 from lvjax.io.reader import conventions_of
 from lvjax.io.saved import plain
 from lvjax.io.trades import Trades, TradeSource, read_trades
-from lvjax.market.products import Product
+from lvjax.market.dating import TradeDates
+from lvjax.market.products import Product, Swap
 from lvjax.models import FittedModel, family
 from lvjax.numerics.arrays import as_result, is_concrete
 from lvjax.numerics.devices import choose_device
 from lvjax.numerics.kernels import stopwatch
-from lvjax.pricing import book
-from lvjax.pricing.batch import Batch, TradeError
+from lvjax.pricing import book, swaps
+from lvjax.pricing.batch import Batch
 from lvjax.pricing.book import Estimate, Progress, silent
+from lvjax.pricing.cash_flows import checked
 from lvjax.pricing.model import Model
 from lvjax.report.rows import Rows
 from lvjax.risk.greeks import GREEKS, book_greeks
@@ -56,11 +58,11 @@ class Valuation:
     def to_dict(self) -> dict[str, Any]:
         """The document that `lvjax price --json` prints."""
         keys = ("device", "seconds", "warnings", "trades", "total")
-        pillars = (
-            {"pillars": self._fit._loaded.problem.market.curve.times}
-            if {"rho", "pillar_rho"} & self.total.keys()
-            else {}
-        )
+        market, pillars = self._fit._loaded.problem.market, {}
+        if {"rho", "pillar_rho"} & self.total.keys():
+            pillars["pillars"] = market.curve.times
+        if market.forward_curve and "forward_pillar_rho" in self.total:
+            pillars["forward_pillars"] = market.forward_curve.times
         return dict(plain({key: getattr(self, key) for key in keys} | pillars))
 
     def to_dataframe(self) -> "pandas.DataFrame":
@@ -91,7 +93,7 @@ def price(model: "FittedModel | Model", products: Product | Sequence[Product]) -
         return as_result(book.prices(batches, book.priced_batches(model, batches)).value[chosen])
     parts = [batch.pricer.priced(model, batch.contracts).values.mean(axis=0) for batch in batches]
     values = jnp.concatenate(parts)[book.book_order(batches)]
-    return jnp.where(values < 0, 0.0, values)[chosen]
+    return jnp.where(values < book.floors(batches), 0.0, values)[chosen]
 
 
 def value(
@@ -112,30 +114,38 @@ def greeks(
     """As `value`, with the Greeks and the risk to each quote, pillar and parameter, per unit change.
 
     `only` names those to give, as a list or like "delta,gamma". The fit is differentiated only for
-    vega, rho, quote_vega and pillar_rho.
+    vega, rho, quote_vega and the risk to each rate.
     """
     names = GREEKS if only is None else only.split(",") if isinstance(only, str) else only
     wanted = [name.strip() for name in names] or [""]
     for name in wanted:
         if name not in GREEKS:
             raise InputError(f"There is no Greek '{name}'. {suggest(name, GREEKS)}")
-    return _valuation(fit, trades, wanted, device, progress)
+    found = _valuation(fit, trades, wanted, device, progress)
+    if only is not None and (
+        lacking := [n for n in wanted if n not in found.total and "_rho" in n]
+    ):
+        raise InputError(f"This job has no such curve, so it has no {lacking[0]}. Leave it out.")
+    return found
 
 
-def _batches(model: object, products: Sequence[Product]) -> tuple[Model, list[Batch]]:
+def _batches(
+    model: object, products: Sequence[Product], dates: TradeDates | None = None
+) -> tuple[Model, list[Batch]]:
     """Check the products, and split them into batches that each go to one pricer."""
     if not isinstance(model, Model) or (split := family(model.family).batches) is None:
         raise InputError(
             f"A {type(model).__name__} cannot price. Pass the `model` of a fit that can."
         )
-    if not products:
-        raise InputError("There is nothing to price. Give at least one product.")
-    for row, product in enumerate(products):
+    products, found = checked(products, dates or model.dates), []
+    for linear, splitter in ((False, split), (True, swaps.batches)):
+        rows = [row for row, p in enumerate(products) if isinstance(p, Swap) == linear]
         try:
-            product.check()
-        except InputError as error:
-            raise TradeError(row, str(error)) from None
-    return model, list(split(model, products))
+            for batch in splitter(model, [products[row] for row in rows]) if rows else ():
+                found.append(batch._replace(rows=[rows[n] for n in batch.rows]))
+        except RowError as error:
+            raise RowError(rows[error.row], error.reason) from None
+    return model.replace(dates=None), found
 
 
 def _valuation(
@@ -150,14 +160,16 @@ def _valuation(
         warnings.append("The fit did not converge, so these results rest on a poor model.")
     try:
         with jax.default_device(chosen), stopwatch() as seconds:
-            model, batches = _batches(fit.model, trades.products)
+            model, batches = _batches(fit.model, trades.products, fit._loaded.dates)
             if wanted:
-                priced, found = book_greeks(fit._refit, batches, wanted, progress)
+                priced, found = book_greeks(
+                    fit._refit, batches, wanted, fit._loaded.swaps, progress
+                )
             else:
                 priced, found = book.priced_batches(model, batches, progress), {}
             found = {"price": book.prices(batches, priced)} | found
             notes = dict(book.notes(model, batches, priced))
-    except TradeError as error:
+    except RowError as error:
         raise InputError(f"{trades.places[error.row]}: {error.reason}") from None
     rows, total = _rows(trades, found, bool(fit.quotes))
     for row, note in sorted(notes.items()):

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from lvjax.market.curve import Curve
 from lvjax.market.quotes import OptionMarket
+from lvjax.numerics import xp
 from lvjax.numerics.arrays import Floats, flatten, padded, positions
 from lvjax.numerics.least_squares import Method
 from lvjax.pricing.book import Progress, silent
@@ -44,16 +45,29 @@ class Market(NamedTuple):
     """What a fit is differentiated against: the quoted volatilities, and the curve.
 
     A job without quotes has the one volatility that it gives. The market's *inputs* are the
-    volatilities and then the curve's zero rates.
+    volatilities, the curve's zero rates, and then those of any forward curve.
     """
 
     vols: Floats
     curve: Curve
+    forward_curve: Curve | None = None
 
     @property
     def inputs(self) -> int:
         """How many inputs there are."""
-        return len(self.vols) + len(self.curve.times)
+        return len(self.vols) + sum(len(c.times) for c in (self.curve, self.forward_curve) if c)
+
+    def moved(self, change: Array | Floats) -> "Market":
+        """The market with `change` added to its inputs."""
+        vols, rates, forward = xp.split(
+            change, [len(self.vols), len(self.vols) + len(self.curve.times)]
+        )
+        forward_curve = self.forward_curve and self.forward_curve.shifted(forward)
+        return Market(
+            self.vols + vols,  # type: ignore[arg-type]
+            self.curve.shifted(rates),
+            forward_curve,
+        )
 
     def by_vols(self) -> Floats:
         """The derivative of the volatilities in the inputs."""
@@ -65,12 +79,17 @@ class Market(NamedTuple):
         rows = np.eye(pillars, self.inputs, len(self.vols))
         return padded(rows, size or pillars)
 
+    def by_floating_rates(self, size: int | None = None) -> Floats:
+        """As `by_rates`, for the curve that floating rates are read from."""
+        pillars = len((self.forward_curve or self.curve).times)
+        return padded(np.eye(self.inputs)[-pillars:], size or pillars)
+
 
 class Response(NamedTuple):
     """How a refit moves things: each array's derivatives, with the market's inputs on a last axis.
 
     The keys are fields of the model, such as `surfaces.values`, and of the solution. The model's
-    curve moves with the market's, and is not listed.
+    curves move with the market's, and are not listed.
     """
 
     model: dict[str, Floats]
@@ -80,7 +99,10 @@ class Response(NamedTuple):
         """The derivative of the flattened model, shaped (fields, inputs)."""
         place = positions(model)
         found = np.zeros((len(flatten(place)), market.inputs))
-        for field, slopes in (self.model | {"curve.zero_rates": market.by_rates()}).items():
+        curves = {"curve.zero_rates": market.by_rates()}
+        if market.forward_curve:
+            curves["forward_curve.zero_rates"] = market.by_floating_rates()
+        for field, slopes in (self.model | curves).items():
             found[np.ravel(operator.attrgetter(field)(place))] = slopes.reshape(-1, market.inputs)
         return found
 
@@ -152,9 +174,8 @@ class GivenProblem:
 
     @property
     def market(self) -> Market:
-        return Market(
-            np.ravel(getattr(self.given, self.field))[: self.count] / self.unit, self.given.curve
-        )
+        vols = np.ravel(getattr(self.given, self.field))[: self.count] / self.unit
+        return Market(vols, self.given.curve, getattr(self.given, "forward_curve", None))
 
     def solve(self, controls: Controls) -> Outcome[Solution]:
         return Outcome(Solution(), parameters={**parameters_of(self.given), **self.more})

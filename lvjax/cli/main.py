@@ -73,6 +73,13 @@ def _prepare(device: Device, precision: Precision | None, *inputs: Path) -> dict
     return {"precision": precision.value} if precision else {}
 
 
+def _is_saved(model: Path) -> bool:
+    from lvjax.io import files
+
+    text = files.decode(files.read_bytes(model), str(model))
+    return text.lstrip().startswith("{") or model.suffix.lower() == ".json"
+
+
 @app.command()
 def calibrate(
     job: Annotated[Path, typer.Argument(help="A TOML job file.")],
@@ -137,8 +144,7 @@ def price(
     from lvjax.io import files
     from lvjax.report.rows import Rows
 
-    is_saved = files.decode(files.read_bytes(model), str(model)).lstrip().startswith("{")
-    is_saved |= model.suffix.lower() == ".json"
+    is_saved = _is_saved(model)
     with display.progress_display() as report:
         if is_saved:
             fit = lvjax.load(model, settings=settings)
@@ -183,6 +189,27 @@ def price(
         files.write_files(contents)
     if not fit.converged:
         raise typer.Exit(_NOT_CONVERGED)
+
+
+@app.command()
+def cashflows(
+    model: Annotated[Path, typer.Argument(help="A saved model.json, or a job. Nothing is fitted.")],
+    trades: Annotated[Path, typer.Argument(help="A table of trades.")],
+    as_json: JsonFlag = False,
+    as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
+) -> None:
+    """Print each trade's dates and cash flows, to check against its confirmation."""
+    _prepare(Device.cpu, None, model, trades)
+    from lvjax.cli import display
+    from lvjax.schedules import COLUMNS
+
+    rows = lvjax.cash_flows(lvjax.load(model) if _is_saved(model) else model, trades)
+    if as_json:
+        print(json.dumps({"cash_flows": rows}, allow_nan=False))
+    elif as_csv:
+        print(rows.to_csv(), end="")
+    else:
+        display.show_rows(rows, COLUMNS, digits=10)
 
 
 @app.command()

@@ -12,10 +12,15 @@ _HEAVY = 0.5 + 3**-0.5
 
 
 def solve_riccati(
-    coefficients: Callable[[Array], tuple[Array, Array]], square: Array, length: Array, steps: int
+    coefficients: Callable[[Array], tuple[Array, Array]],
+    square: Array,
+    length: Array,
+    steps: int,
+    start: tuple[Array, Array] | None = None,
 ) -> tuple[Array, Array]:
     """N(length) and the integral of N, where N' = a(s) - b(s) N + square N^2 and N(0) = 0.
 
+    With `start`, the two carry on from the result of an earlier call.
     `coefficients` gives a and b. Each step is two exact solutions with constant coefficients, in
     the commutator-free Magnus scheme of order four, so high frequencies cannot make it unstable.
     Steps are shortest near s = 0, where mean reversion makes the coefficients change fastest.
@@ -43,7 +48,7 @@ def solve_riccati(
         jnp.broadcast_shapes(*map(jnp.shape, coefficients(length)), square.shape), complex
     )
     schedule: Any = starts, widths, np.tile([_HEAVY, 1 - _HEAVY], steps)
-    return lax.scan(half_step, (zero, zero), schedule)[0]
+    return lax.scan(half_step, start or (zero, zero), schedule)[0]
 
 
 def _ratio(x: Array, numerator: Array, series: tuple[float, float, float]) -> Array:

@@ -253,21 +253,35 @@ def _worded_date(cell: str) -> date:
     raise ValueError(f"'{cell[:40]}' is not a whole date. Write it like 2024-11-22.")
 
 
-def tenor(cell: Cell, today: date | None = None) -> float | None:
-    """The years in a tenor such as 6M or 1Y6M; None if the cell is not one.
-
-    From a known `today`, whole months follow the calendar and are counted ACT/365F.
-    """
+def _months_and_days(cell: Cell) -> tuple[float, float] | None:
     text = cell.lower() if isinstance(cell, str) else ""
     parts = [_TENOR.fullmatch(part.strip()) for part in re.findall(r"[\d.]+[^\d.]*", text)]
     if not text[:1].isdigit() or not all(parts):
         return None
     spans = [(float(part[1]), part[2][0].replace("年", "y")) for part in parts if part]
     months = sum(count * {"m": 1, "y": 12}.get(unit, 0) for count, unit in spans)
-    days = sum(count * {"d": 1, "w": 7}.get(unit, 0) for count, unit in spans)
+    return months, sum(count * {"d": 1, "w": 7}.get(unit, 0) for count, unit in spans)
+
+
+def tenor(cell: Cell, today: date | None = None) -> float | None:
+    """The years in a tenor such as 6M or 1Y6M; None if the cell is not one.
+
+    From a known `today`, whole months follow the calendar and are counted ACT/365F.
+    """
+    if (span := _months_and_days(cell)) is None:
+        return None
+    months, days = span
     if today is None or months % 1 or months > 12 * LONGEST_YEARS:
         return months / 12 + days / 365
     return ((today + relativedelta(months=int(months)) - today).days + days) / 365
+
+
+def term(cell: Cell, today: date | None, mark: str | None, order: str | None) -> date | str | float:
+    """A time as it was written: a date, a tenor in months and days such as 18M0D, or years."""
+    time, span = years(cell, today, mark, order), _months_and_days(cell)
+    if span is not None and not (span[0] % 1 or span[1] % 1):
+        return f"{span[0]:.0f}M{span[1]:.0f}D"
+    return (span is None and any_date(cell, order)) or time
 
 
 def years(

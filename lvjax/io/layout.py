@@ -35,7 +35,9 @@ _ALIASES = {
     "par_rate": "par swaprate paryield",
     "tenor": "term length",
     "forward": "fwd forwardrate",
-    "date": "day observationdate 基準日",
+    "date": "day observationdate effectivedate fixingdate 基準日",
+    "rate": "fixing value sofr estr sonia tona euribor",
+    "start": "startdate effective effectivedate",
 }
 _UNIT = re.compile(r"[ _(\[]*(?:in )?(%|(?<![a-z])(?:pct|percent|bps?))[)\]]?$")
 # What a row of units may hold. Days and months are left out: they would change a time's meaning.

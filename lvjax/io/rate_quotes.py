@@ -1,5 +1,7 @@
 """Tables of options on interest rates, and the checks that they share."""
 
+import dataclasses
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -8,10 +10,12 @@ from lvjax.io.reader import MOST_QUOTES, Reader, repeated
 from lvjax.io.schema import QuotedJob
 from lvjax.io.table import Table
 from lvjax.market.curve import Curve
+from lvjax.market.dating import Written
+from lvjax.market.periods import Periods
 from lvjax.market.quotes import CapQuotes
-from lvjax.market.rates import Convention, forward_rate
+from lvjax.market.rates import Convention
 from lvjax.market.units import RATE_LIMIT, VOL_LIMIT, Scaled
-from lvjax.numerics.arrays import Floats
+from lvjax.numerics.arrays import Floats, rows_of
 
 _MOST_CAPLETS = 1200
 
@@ -80,24 +84,32 @@ def read_caps(
     table = reader.table("caps", source, known, wide=("tenor", "strike", job.quote_column or "vol"))
     if len(table) > MOST_QUOTES:
         raise InputError(f"{table.name}: it is over the limit of {MOST_QUOTES:,} quotes. Split it.")
-    tenors = table.times("tenor")
-    periods = np.round(tenors / accrual)
+    dating = reader.dating
+    tenors = table.times("tenor", span=dating is not None)
+    periods, fixed = np.round(tenors / accrual), int(not (dating and dating.terms.compounded))
     table.refuse(np.abs(tenors - periods * accrual) > 0.04 + 0.001 * tenors, "tenor",
                  f"it is not a whole number of periods of {accrual:g}. Correct it, or accrual.")  # fmt: skip
-    table.refuse(periods < 2, "tenor", "its only caplet has already fixed. Remove the row.")
+    table.refuse(periods <= fixed, "tenor", "its only caplet has already fixed. Remove the row.")
     table.refuse(
         periods > _MOST_CAPLETS, "tenor", f"a cap has at most {_MOST_CAPLETS} caplets. Remove it."
     )
-    fixings = accrual * np.arange(1.0, periods.max())
-    annuities = np.asarray(curve.forward_discount(0.0, fixings + accrual))
-    swap_rates = np.cumsum(annuities * forward_rate(forward_curve, fixings, accrual)) / np.cumsum(
-        annuities
-    )
+    longest = Periods.regular(np.zeros(1), np.full(1, accrual), periods.max(keepdims=True))
+    if dating:
+        # Counted from spot, so that a shorter cap's caplets are the first of a longer one's.
+        dating = dataclasses.replace(
+            dating, terms=dataclasses.replace(dating.terms, stub="short-last")
+        )
+        written = Written([0.0], [None], [periods.max() * accrual], [round(1 / accrual)])
+        with table.naming_rows([int(periods.argmax())]):
+            longest = dating.periods(dating.legs("cap", written))
+    caplets = rows_of(longest, (0, slice(fixed, None)))
+    annuities = caplets.annuities(curve)
+    swap_rates = np.cumsum(annuities * caplets.forwards(forward_curve)) / np.cumsum(annuities)
     at_the_money = table.take_at_the_money("strike")
     for count in np.unique(periods[at_the_money]):
         table.fill(
             "strike",
-            Scaled(swap_rates[int(count) - 2].round(10)),
+            Scaled(swap_rates[int(count) - fixed - 1].round(10)),
             at_the_money & (periods == count),
         )
     strikes = table.rates("strike", RATE_LIMIT)
@@ -105,8 +117,17 @@ def read_caps(
         repeated(np.c_[periods, strikes]), None, "this cap appears twice. Remove one of the rows."
     )
     kinds, vols, *_ = reader.quote_values(table, job, VOL_LIMIT)
-    return (
-        CapQuotes(table.name, table.rows, periods.astype(int) - 1, strikes, vols, accrual),
-        table,
-        kinds,
-    )
+    counts = periods.astype(int) - fixed
+    caps = CapQuotes(table.name, table.rows, counts, periods * accrual, strikes, vols, caplets)
+    return caps, table, kinds
+
+
+def caplet_length(reader: Reader, accrual: float | None) -> float:
+    """The years in a caplet's period: the job's `accrual`, or else what its conventions say."""
+    if accrual is None:
+        if reader.dating is None:
+            raise reader.fault("accrual", "it is missing. Add the caplets' period, such as 0.5.")
+        return 1 / reader.dating.terms.cap_frequency
+    if reader.dating and np.abs(1 / np.array([1, 2, 3, 4, 6, 12]) - accrual).min() > 1e-6:
+        raise reader.fault("accrual", "under conventions it must divide a year. Use 1M, 3M or 6M.")
+    return accrual

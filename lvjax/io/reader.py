@@ -1,5 +1,6 @@
 """Reads the parts that jobs share, and keeps what it read so that a fit can be saved."""
 
+import dataclasses
 import os
 from collections.abc import Collection
 from datetime import date
@@ -14,8 +15,13 @@ from lvjax.io.cells import Ticks
 from lvjax.io.schema import BondSection, Job, QuotedJob
 from lvjax.io.table import Conventions, Table
 from lvjax.market.bond import Bond
+from lvjax.market.calendars import Days, as_days
+from lvjax.market.curve import ParRates
+from lvjax.market.dating import Dating, TradeDates
+from lvjax.market.fixings import Fixings
+from lvjax.market.government import ISSUERS, Issuer, government_bond
 from lvjax.market.quotes import Quotes
-from lvjax.market.units import Scaled
+from lvjax.market.units import RATE_LIMIT, Scaled
 from lvjax.numerics.arrays import Floats
 from lvjax.numerics.draws import Sampling
 
@@ -40,8 +46,9 @@ def conventions_of(job: Job, saved: bool = False) -> Conventions:
     unit = {"decimal": None, "percent": 100.0, "bp": 1e4}[job.unit]
     files = job.files
     return Conventions(
-        job.valuation_date, unit, files.decimal, files.date_order, files.encoding, saved, job.ticks
-    )
+        job.valuation_date, unit, files.decimal, files.date_order, files.encoding, saved, job.ticks,
+        job.conventions is not None,
+    )  # fmt: skip
 
 
 class Reader:
@@ -53,6 +60,10 @@ class Reader:
         self.diagnostics: dict[str, float] = {}  # what the inputs imply, for the result
         self._tables: dict[str, Table] = {}
         self._notes: list[str] = []
+        self.swaps: dict[str, ParRates] = {}  # behind each curve that was bootstrapped
+        self.own_bond: Bond | None = None
+        self.issuer: Issuer | None = None
+        self.dating = self._dating()
 
     def fault(self, key: str, reason: str) -> InputError:
         """An error that names the job and the key."""
@@ -66,6 +77,38 @@ class Reader:
     def notes(self) -> list[str]:
         """The warnings raised while reading."""
         return [note for table in self._tables.values() for note in table.notes] + self._notes
+
+    @property
+    def trade_dates(self) -> TradeDates | None:
+        """How the job's trades are dated, if it has a date."""
+        today = self.job.valuation_date
+        return today and TradeDates(today, self.dating, self.issuer)
+
+    def _dating(self) -> Dating | None:
+        job = self.job
+        if job.conventions is None:
+            if job.fixings is not None:
+                raise self.fault("fixings", "they need conventions. Add that key, or remove this.")
+            if job.valuation_date is not None:
+                self.note(
+                    "The job names no conventions, so time is ACT/365F with no holidays, and swaps "
+                    "and caps have whole periods."
+                )
+            return None
+        if job.valuation_date is None:
+            raise self.fault("conventions", "they need today's date. Add valuation_date.")
+        dating = Dating(job.valuation_date, job.conventions.terms())
+        try:
+            dating.calendar.is_open(as_days(job.valuation_date))
+        except InputError as error:
+            raise self.fault("valuation_date", str(error)) from None
+        if job.fixings is None:
+            return dating
+        table = self.table("fixings", job.fixings, ("date", "rate"))
+        days, rates = as_days(table.days("date")), table.rates("rate", RATE_LIMIT, False, True)
+        table.refuse(repeated(days), "date", "it appears twice. Remove one of the rows.")
+        known = ~np.isnan(rates)
+        return dataclasses.replace(dating, fixings=Fixings(tuple(days[known]), tuple(rates[known])))
 
     def snapshot(self) -> dict[str, Any]:
         """The job with its defaults spelt out and its tables inline."""
@@ -94,9 +137,29 @@ class Reader:
         matures = section.maturity
         if not isinstance(matures, date) and matures < 1e-4:
             raise self.fault("bond.maturity", "the bond has matured. Give a later maturity.")
-        return Bond.regular(
-            Scaled(section.coupon), matures, section.frequency, self.job.valuation_date
-        )
+        coupon, today = Scaled(section.coupon), self.job.valuation_date
+        if section.issuer is None:
+            if section.issued or section.first_coupon:
+                raise self.fault("bond.issuer", "an odd first coupon needs it. Add it.")
+            section.frequency = section.frequency or 2
+            self.own_bond = Bond.regular(coupon, matures, section.frequency, today)
+            return self.own_bond
+        self.issuer = ISSUERS[section.issuer]
+        if today is None or not isinstance(matures, date):
+            raise self.fault(
+                "bond.issuer", "it needs dates. Give valuation_date, and a date as maturity."
+            )
+        if section.frequency not in (None, self.issuer.frequency):
+            raise self.fault(
+                "bond.frequency", f"this issuer's is {self.issuer.frequency}. Remove it."
+            )
+        try:
+            self.own_bond = government_bond(
+                section.issuer, coupon, matures, today, section.issued, section.first_coupon
+            )
+        except InputError as error:
+            raise self.fault("bond", str(error)) from None
+        return self.own_bond
 
     def option_quotes(self, job: QuotedJob, vol_limit: float, american: bool = False) -> Quotes:
         """Quotes of options on a positive underlying. `american` is the style of rows with none."""
@@ -186,6 +249,6 @@ class Reader:
         )
 
 
-def repeated(values: Floats) -> NDArray[np.bool_]:
+def repeated(values: Floats | Days) -> NDArray[np.bool_]:
     """Flags for the entries that equal an earlier one."""
     return ~np.isin(np.arange(len(values)), np.unique(values, return_index=True, axis=0)[1])

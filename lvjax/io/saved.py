@@ -13,7 +13,7 @@ from lvjax import __version__
 from lvjax.errors import InputError
 from lvjax.io import files
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _CONTENT = ("job", "solution", "result")
 
 
@@ -53,7 +53,7 @@ def read(path: Path) -> dict[str, Any]:
             f"This one reads up to version {FORMAT_VERSION}. Upgrade lvjax."
         )
     content = {key: document.get(key) for key in _CONTENT}
-    if version != FORMAT_VERSION or document.get("checksum") != _checksum(content):
+    if version not in (1, FORMAT_VERSION) or document.get("checksum") != _checksum(content):
         raise InputError(f"{path}: the saved model is damaged or was edited. {remedy}")
     return content
 

@@ -1,7 +1,9 @@
 """The keys and value types that all jobs share, and their error messages."""
 
+import dataclasses
 import math
 import typing
+from collections.abc import Callable, Iterable
 from datetime import date
 from typing import Annotated, Any, Literal, TypeVar
 
@@ -16,6 +18,10 @@ from pydantic import (
 
 from lvjax.errors import InputError, suggest
 from lvjax.io import cells, curve_objects
+from lvjax.market.calendars import CalendarName, Roll
+from lvjax.market.conventions import CONVENTIONS, SwapConventions
+from lvjax.market.dates import DayCount, Stub
+from lvjax.market.government import ISSUERS
 from lvjax.market.units import RATE_LIMIT, VOL_LIMIT
 
 S = TypeVar("S", bound="Section")
@@ -85,13 +91,58 @@ class Files(Section):
     encoding: str | None = None
 
 
+def _one_of(names: Iterable[str], tidied: Callable[[str], str]) -> BeforeValidator:
+    def parse(value: object) -> str:
+        if (name := tidied(str(value).strip())) not in names:
+            raise ValueError(f"'{value}' is unknown. {suggest(name, names)}")
+        return name
+
+    return BeforeValidator(parse)
+
+
+Lag = Annotated[int, Field(ge=0, le=30)]
+
+
+class ConventionsSection(Section):
+    """A market's conventions by `name`, and those of its terms that are to differ."""
+
+    name: Annotated[str, _one_of(CONVENTIONS, str.upper)]
+    calendar: Annotated[str, _one_of(typing.get_args(CalendarName), str.lower)] | None = None
+    spot_lag: Lag | None = None
+    payment_lag: Lag | None = None
+    fixed_day_count: DayCount | None = None
+    floating_day_count: Literal["ACT/360", "ACT/365F"] | None = None
+    compounded: bool | None = None
+    fixed_frequency: Frequency | None = None
+    floating_frequency: Frequency | None = None
+    cap_frequency: Frequency | None = None
+    roll: Roll | None = None
+    stub: Stub | None = None
+    month_end: bool | None = None
+    lookback: Lag | None = None
+    observation_shift: bool | None = None
+    lockout: Lag | None = None
+
+    def terms(self) -> SwapConventions:
+        """The named terms, with the changes."""
+        changes = self.model_dump(exclude={"name"}, exclude_none=True)
+        return dataclasses.replace(CONVENTIONS[self.name], **changes)
+
+
+AnyConventions = Annotated[
+    ConventionsSection, BeforeValidator(lambda v: {"name": v} if isinstance(v, str) else v)
+]
+
+
 class CurveSection(Section):
-    """A flat `rate`, or a `file`. Par rates pay `frequency` times a year."""
+    """A flat `rate`, or a `file`. Par rates are of swaps under the job's `conventions` or the curve's
+    own; with neither, they pay `frequency` times a year."""
 
     rate: Rate | None = None
     file: Any = None
     frequency: Frequency = 1
     fit: Literal["bootstrap", "nelson-siegel"] = "bootstrap"
+    conventions: AnyConventions | None = None
 
 
 def _curve_section(value: object, info: ValidationInfo) -> object:
@@ -103,11 +154,14 @@ AnyCurve = Annotated[CurveSection, BeforeValidator(_curve_section)]
 
 
 class BondSection(Section):
-    """A fixed-coupon bond."""
+    """A fixed-coupon bond. With an `issuer`, it follows that government's conventions."""
 
     coupon: Annotated[Rate, Field(ge=0)]
     maturity: Maturity
-    frequency: Frequency = 2
+    frequency: Frequency | None = None
+    issuer: Annotated[str, _one_of(ISSUERS, str.lower)] | None = None
+    issued: Day | None = None
+    first_coupon: Day | None = None
 
 
 class Settings(Section):
@@ -133,6 +187,8 @@ class Job(Section):
     model: str
     variant: Literal["default", "published"] = "default"
     valuation_date: Day | None = None
+    conventions: AnyConventions | None = None
+    fixings: Any = None
     unit: Literal["decimal", "percent", "bp"] = "decimal"
     files: Files = Field(default_factory=Files)
     curve: AnyCurve | None = None

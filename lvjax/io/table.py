@@ -1,11 +1,13 @@
 """The one table reader, for quotes, curves, trades and histories."""
 
+import contextlib
 import copy
 import dataclasses
+import functools
 import itertools
 import os
 import re
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from datetime import date
 from difflib import get_close_matches
 from pathlib import Path
@@ -14,7 +16,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from lvjax.errors import InputError, suggest
+from lvjax.errors import InputError, RowError, suggest
 from lvjax.io import cells, layout, reshape
 from lvjax.io.cells import Cell
 from lvjax.market.units import VOL_LIMIT
@@ -46,6 +48,7 @@ class Conventions:
     encoding: str | None = None
     saved: bool = False
     ticks: cells.Ticks = dataclasses.field(default_factory=cells.Ticks)
+    dated: bool = False  # whether a market's conventions turn tenors into dates
 
 
 class Table:
@@ -171,6 +174,7 @@ class Table:
         if np.any(required) and column not in self._cells:
             raise InputError(f"{self.name}: there is no column '{column}'. Add it to the header.")
         values: list[T | None] = []
+        parse = functools.lru_cache(None, typed=True)(parse)  # a column repeats itself
         needed, optional = (np.broadcast_to(x, len(self)).tolist() for x in (required, gaps))
         for index, cell in enumerate(self._cells.get(column, [None] * len(self))):
             cell = None if optional[index] and cells.is_gap(cell) else cell
@@ -226,7 +230,12 @@ class Table:
         return within(2.5 * limit if wing else limit)
 
     def times(
-        self, column: str, required: bool = True, gaps: ArrayLike = False, *, span: bool = False
+        self,
+        column: str,
+        required: ArrayLike = True,
+        gaps: ArrayLike = False,
+        *,
+        span: bool = False,
     ) -> Floats:
         """Years from today; with `span`, lengths of time that no calendar applies to."""
         today = None if span else self.conventions.today
@@ -234,6 +243,32 @@ class Table:
             column, lambda c: cells.years(c, today, self._mark, self._order), required, gaps
         )
         return np.array(found, float)
+
+    def terms(self, column: str, required: ArrayLike = True, gaps: ArrayLike = False) -> list[Any]:
+        """Dates, tenors or years, as they were written, for conventions to turn into days."""
+        today = self.conventions.today
+        return self.read(
+            column, lambda c: cells.term(c, today, self._mark, self._order), required, gaps
+        )
+
+    def days(self, column: str, required: bool = True, gaps: bool = False) -> list[Any]:
+        """Calendar dates."""
+
+        def day(cell: Cell) -> date:
+            if (found := cells.any_date(cell, self._order)) is None:
+                raise ValueError(f"'{str(cell)[:40]}' is not a date. Write it like 2024-11-22.")
+            return found
+
+        return self.read(column, day, required, gaps)
+
+    @contextlib.contextmanager
+    def naming_rows(self, index: Sequence[int] | NDArray[np.int_] | None = None) -> Iterator[None]:
+        """Turn a `RowError` about the table's rows, or those at `index`, into one that names the row."""
+        try:
+            yield
+        except RowError as error:
+            at = error.row if index is None else index[error.row]
+            raise self.fault(at, None, error.reason) from None
 
     def dates(self, column: str) -> list[Any]:
         """Calendar dates, or numbers of years where the cells are numbers."""

@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +11,8 @@ from lvjax.errors import InputError
 from lvjax.io.cells import Ticks
 from lvjax.io.reader import EXERCISES, TYPES
 from lvjax.io.table import Conventions, Table, TableSource
-from lvjax.market.products import PRODUCTS, Product
-from lvjax.numerics.arrays import Floats
+from lvjax.market.products import PRODUCTS, Cap, Caplet, Product, Swap
+from lvjax.numerics.arrays import Flags, Floats
 
 _LEVELS = ("strike", "lower", "upper", "rebate")
 _COLUMNS = (
@@ -21,13 +21,15 @@ _COLUMNS = (
     "product",
     "type",
     "expiry",
+    "start",
     "maturity",
     "exercise",
     "knock",
     "frequency",
     *_LEVELS,
 )
-_TYPES = TYPES | {"payer": "payer", "receiver": "receiver", "cap": "call", "floor": "put"}
+_TYPES = TYPES | {"cap": "call", "floor": "put", "pay": "payer", "receive": "receiver"}
+_TYPES |= {"payer": "payer", "receiver": "receiver"}
 _KNOCKS = {"in": "in", "out": "out", "knock-in": "in", "knock-out": "out", "ki": "in", "ko": "out"}
 _ABOUT_A_BARRIER = re.compile(r"barrier|knock|(?<![a-z])k[io](?![a-z])", re.IGNORECASE)
 
@@ -65,10 +67,18 @@ def read_trades(source: TradeSource, conventions: Conventions) -> Trades:
     def unused_by(term: str) -> list[bool]:
         return [term not in kind.__dataclass_fields__ for kind in kinds]
 
+    def begun(starts: Iterable[object]) -> Flags:
+        """Which trades are placed by their start, and need no expiry."""
+        given = (start is not None and start == start for start in starts)
+        pairs = zip(kinds, given, strict=True)
+        return np.array([kind is Swap or (has and kind in (Cap, Caplet)) for kind, has in pairs])
+
+    times = table.terms if conventions.dated else table.times
     terms: dict[str, Any] = {name: _levels(table, name, kinds) for name in _LEVELS} | {
         "frequency": table.numbers("frequency", False, unused_by("frequency")),
-        "expiry": table.times("expiry"),
-        "maturity": table.times("maturity", False, unused_by("maturity")),
+        "start": (starts := times("start", False, unused_by("start"))),
+        "expiry": times("expiry", ~begun(starts), [kind is Swap for kind in kinds]),
+        "maturity": times("maturity", False, unused_by("maturity")),
         "type": table.words("type", _TYPES, required=True),
         "exercise": table.words("exercise", EXERCISES),
         "knock": table.words("knock", _KNOCKS),
@@ -104,6 +114,10 @@ def _levels(table: Table, column: str, kinds: list[type[Product]]) -> Floats:
 def _product(table: Table, index: int, kind: type[Product], cells: dict[str, Any]) -> Product:
     given = {key: cell for key, cell in cells.items() if cell is not None and cell == cell}
     fields = dataclasses.fields(kind)
+    if kind is Swap and "expiry" in given:  # it can only mean the start
+        given.setdefault("start", given.pop("expiry"))
+    elif kind in (Cap, Caplet):
+        given.setdefault("expiry", 0.0)
     for field in fields:
         if field.name not in given and field.default is dataclasses.MISSING:
             raise table.fault(index, field.name, f"a {kind.name} needs it. Fill it in.")

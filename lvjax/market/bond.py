@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from datetime import date, timedelta
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -28,9 +29,12 @@ from lvjax.numerics.roots import increasing_root
 SAME_TIME = 1e-6
 
 
-def coupon_dates(maturity: date, frequency: int, since: date) -> list[date]:
-    """Regular coupon dates up to `maturity`, from the last one on or before `since`."""
-    month_end = (maturity + timedelta(days=1)).day == 1
+def coupon_dates(maturity: date, frequency: int, since: date, month_end: bool = True) -> list[date]:
+    """Regular coupon dates up to `maturity`, from the last one on or before `since`.
+
+    With `month_end`, a bond that matures on a month's last day pays on last days.
+    """
+    month_end &= (maturity + timedelta(days=1)).day == 1
     dates = [maturity]
     while dates[-1] > since:
         back = relativedelta(months=-12 // frequency * len(dates), day=31 if month_end else None)
@@ -38,17 +42,30 @@ def coupon_dates(maturity: date, frequency: int, since: date) -> list[date]:
     return dates[::-1]
 
 
+class Coupons(NamedTuple):
+    """How each period departs from a regular one. Amounts are in regular coupons, and times in years."""
+
+    shares: Floats  # what is paid for it
+    opening: Floats  # what has accrued at its start; negative if interest starts later
+    pace: Floats  # what accrues over the whole of it
+    delays: Floats  # from its end to the payment
+    ex_dividend: Floats  # how long before its end a buyer first goes without the coupon
+
+
 @pytree
 class Bond:
     """A bond paying 100 * coupon / frequency at each of `schedule[1:]`, and 100 at the last.
 
     `schedule[0]` is the start of the current period, today or earlier. Interest accrues in
-    proportion to the time through a period (ACT/ACT ICMA).
+    proportion to the time through a period (ACT/ACT ICMA). A bond from `government_bond` also has
+    its market's `coupons`, and the `settlement` time of a trade made today.
     """
 
     coupon: Real
     schedule: Array | Floats
     frequency: int = static()
+    coupons: Coupons | None = None
+    settlement: Real = 0.0
 
     @classmethod
     def regular(
@@ -78,22 +95,31 @@ class Bond:
     @property
     def payment_times(self) -> Array | Floats:
         """When the remaining payments fall, in years from today."""
-        return self.schedule[1:]
+        return self.schedule[1:] + (self.coupons.delays if self.coupons else 0.0)
 
-    def padded(self) -> "Bond":
-        """The same bond with past dates in front, up to a number of payments that kernels share."""
-        size = padded_size(len(self.payment_times), 64, 4)
-        return Bond(self.coupon, padded(self.schedule, size + 1, front=True), self.frequency)
+    def padded(self, size: int | None = None) -> "Bond":
+        """The same bond with past dates in front, up to `size` payments or a number that kernels share."""
+        size = size or padded_size(len(self.payment_times), 64, 4)
+        coupons = jax.tree.map(lambda x: padded(x, size, front=True, fill=False), self.coupons)
+        schedule = padded(self.schedule, size + 1, front=True)
+        return Bond(self.coupon, schedule, self.frequency, coupons, self.settlement)
 
     def payments(self, after: Real = 0.0) -> Array:
-        """The amount at each of `payment_times`; zero for those on or before `after`."""
-        principal = np.arange(len(self.payment_times)) == len(self.payment_times) - 1
-        amounts = 100.0 * self.coupon / self.frequency + 100.0 * principal
-        return xp.where(self.payment_times > after + SAME_TIME, amounts, 0.0)
+        """The amount at each of `payment_times` for one who takes delivery at the time `after`."""
+        ends, (shares, *_, ex_dividend) = self.schedule[1:], self.coupons or (1.0, 0.0)
+        coupons = xp.where(ends - ex_dividend > after + SAME_TIME, shares * self.coupon, 0.0)
+        principal = (np.arange(len(ends)) == len(ends) - 1) & (ends > after + SAME_TIME)
+        return 100.0 * coupons / self.frequency + xp.where(principal, 100.0, 0.0)
 
     def interest(self, time: Real) -> Array:
         """`accrued`, for use inside a model."""
-        return xp.asarray(100 * self.coupon / self.frequency * self._periods(time)[1])
+        paid, share = self._periods(time)
+        if self.coupons:
+            own = Coupons._make(xp.take(x, paid) for x in self.coupons)
+            is_ex = time + SAME_TIME >= xp.take(self.schedule, paid + 1) - own.ex_dividend
+            share = xp.maximum(own.opening + xp.minimum(own.pace * share, 1.0), 0.0)
+            share -= xp.where(is_ex, own.shares, 0.0)
+        return xp.asarray(100 * self.coupon / self.frequency * share)
 
     def dirty_forward(self, curve: Curve, time: Real) -> Array:
         """The price with accrued interest for delivery at `time`."""
@@ -114,7 +140,7 @@ class Bond:
         return newton(xp.stop_gradient(xp.iterate(newton, xp.zeros(len(dirty_prices)), 7)[-1]))
 
     def accrued(self, time: Real = 0.0) -> Array:
-        """Interest accrued at `time` in years, per 100 face; zero on a coupon date."""
+        """Interest accrued at `time` in years, per 100 face; negative when ex-dividend."""
         return _each(self.interest, time)
 
     def forward_price(self, curve: Curve, time: Real = 0.0) -> Array:

@@ -2,12 +2,14 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
 from lvjax.errors import InputError
+from lvjax.market.periods import Periods
 from lvjax.market.units import as_rates
 from lvjax.numerics import xp
 from lvjax.numerics.arrays import (
@@ -18,6 +20,7 @@ from lvjax.numerics.arrays import (
     padded,
     padded_size,
     pytree,
+    rows_of,
     static,
 )
 
@@ -65,25 +68,8 @@ class Curve:
         Payments are counted back from maturity and the first period may be short, so a pillar
         inside one period is a simple-interest deposit.
         """
-        from scipy.optimize import brentq
-
         t, par = _pillars(times, as_rates(rates, "rates"))
-        logs = np.zeros(len(t) + 1)
-
-        def par_gap(zero_rate: float, n: int) -> float:
-            logs[n + 1] = -zero_rate * t[n]
-            paid = par_schedule(t[n], frequency)
-            factors = np.exp(np.interp(paid, np.r_[0, t[: n + 1]], logs[: n + 2]))
-            return float(par[n] * np.diff(paid, prepend=0) @ factors + factors[-1] - 1)
-
-        for n in range(len(t)):
-            if t[n] == 0 or par_gap(-1, n) * par_gap(2, n) > 0:
-                raise InputError(
-                    f"No discount factor fits the par rate {par[n]:g} at {t[n]:g} years. "
-                    "Check it against its neighbours."
-                )
-            logs[n + 1] = -t[n] * brentq(par_gap, -1, 2, args=(n,), xtol=1e-15)
-        return cls(t, -logs[1:] / t, log_linear=True)
+        return ParRates(par_periods(t, frequency), par).bootstrapped()
 
     def log_discount(self, time: Real) -> Array:
         """log P(0, time)."""
@@ -117,10 +103,49 @@ class Curve:
         return dataclasses.replace(self, zero_rates=self.zero_rates + as_array(shift))
 
 
-def par_schedule(maturity: float, frequency: int) -> Floats:
-    """Payment times counted back from maturity. A stub of a few days joins the first period."""
-    count = max(int(np.ceil(maturity * frequency - 0.05)), 1)
-    return maturity - np.arange(count, dtype=float)[::-1] / frequency
+class ParRates(NamedTuple):
+    """Swaps, one a row of `periods`, that are worth nothing at their `rates`.
+
+    The curve that they give `projects` if it only gives their floating rate, and another discounts.
+    """
+
+    periods: Periods
+    rates: Floats
+    projects: bool = False
+
+    def bootstrapped(self, discounting: Curve | None = None) -> Curve:
+        """The curve that reprices them, log-linear between pillars at their last payments."""
+        from scipy.optimize import brentq
+
+        ends = np.asarray(self.periods.paid[:, -1])
+        discounting = discounting if self.projects else None
+        order = np.argsort(ends)
+        times, zero_rates = ends[order], np.zeros(len(ends))
+        if times[0] <= 0 or (np.diff(times) == 0).any():
+            raise InputError("A curve's swaps must end on different days, after today.")
+
+        def gap(zero_rate: float, n: int, swap: Periods) -> float:
+            zero_rates[n] = zero_rate
+            curve = Curve(times[: n + 1], zero_rates[: n + 1], log_linear=True)
+            return float(swap.swap_rate(discounting or curve, curve) - self.rates[order[n]])
+
+        for n, row in enumerate(order):
+            own = n, rows_of(self.periods, row)
+            if gap(-1, *own) * gap(2, *own) > 0:
+                raise InputError(
+                    f"No discount factor fits the par rate {self.rates[row]:g} at {times[n]:.4g} years. "
+                    "Check it against its neighbours."
+                )
+            zero_rates[n] = brentq(gap, -1, 2, args=own, xtol=1e-15)
+        return Curve(times, zero_rates, log_linear=True)
+
+
+def par_periods(maturities: Floats, frequency: int | Floats) -> Periods:
+    """Periods counted back from each maturity, with no calendar. A stub of a few days joins the first."""
+    counts = np.maximum(np.ceil(maturities * frequency - 0.05), 1)[:, None]
+    steps = np.arange(counts.max() + 1)
+    times = maturities[:, None] - np.maximum(counts - steps, 0) / frequency
+    return Periods.between(np.where(steps > 0, times, 0.0))
 
 
 def _pillars(times: ArrayLike, values: ArrayLike) -> tuple[Floats, Floats]:

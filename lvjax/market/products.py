@@ -2,20 +2,36 @@
 
 import dataclasses
 import math
+from datetime import date
 from typing import ClassVar
 
+import numpy as np
 from jax.core import Tracer
 
 from lvjax.errors import InputError
 from lvjax.numerics.arrays import Real, pytree, static
 
 _EXERCISES, _KNOCKS = ("european", "american"), ("out", "in")
+TIMES = ("expiry", "start", "maturity")
 _WORDS, _SIGNED = {"type", "exercise", "knock"}, ("strike", "lower", "upper")
+
+
+class _Usual(int):
+    """1, but told apart from a 1 that was given."""
+
+
+USUAL = _Usual(1)
+
+
+def is_dated(time: object) -> bool:
+    """Whether a time is given as a date or a tenor, and not in years."""
+    return isinstance(time, str | date | np.datetime64)
 
 
 @pytree
 class Product:
-    """The terms that all options share. Times are years from today.
+    """The terms that all options share. Times are years from today or, if the job has a
+    `valuation_date`, dates and tenors such as "6M".
 
     `lower` and `upper` are continuously monitored barriers in the strike's units. A knock-out
     pays its `rebate` at the hit; a knock-in that never comes in pays it at expiry.
@@ -40,14 +56,18 @@ class Product:
         """Whether there is a lower or an upper barrier."""
         return self.lower is not None or self.upper is not None
 
-    def check(self) -> None:
-        """Raise `InputError` for impossible terms. Values under a JAX trace cannot be checked."""
+    def check(self, begun: bool = False) -> None:
+        """Raise `InputError` for impossible terms. Values under a JAX trace cannot be checked.
+
+        A trade that may have `begun` can start in the past.
+        """
+        past = ("start", "expiry") * begun
         for field, allowed in ("type", self.types), ("exercise", _EXERCISES), ("knock", _KNOCKS):
             if (word := getattr(self, field)) not in allowed:
                 raise InputError(f"{field} is '{word}'. Use {' or '.join(allowed)}.")
         terms = {}
         for field, value in vars(self).items():
-            if value is None or field in _WORDS:
+            if value is None or field in _WORDS or (field in TIMES and is_dated(value)):
                 continue
             if not isinstance(value, (float, int)):
                 if isinstance(value, list) or getattr(value, "shape", None):
@@ -58,7 +78,7 @@ class Product:
                     continue
                 value = float(value)
             signed = self.on_rate and field in _SIGNED
-            if not math.isfinite(value) or (value < 0 and not signed):
+            if not math.isfinite(value) or (value < 0 and not (signed or field in past)):
                 raise InputError(f"{field} is {value:g}. Give a number that is not negative.")
             if signed and abs(value) >= 1:
                 raise InputError(f"{field} is {value:g}, over 100% for a rate. Was percent meant?")
@@ -67,8 +87,12 @@ class Product:
             raise InputError("lower is not under upper. Swap the barriers, or drop one.")
         if terms.get("frequency", 1) not in (1, 2, 3, 4, 6, 12):
             raise InputError("frequency is the payments a year. Use 1, 2, 3, 4, 6 or 12.")
-        if terms.get("maturity", math.inf) < terms.get("expiry", 0):
+        if terms.get("maturity", math.inf) < terms.get("expiry", -math.inf):
             raise InputError("maturity is before expiry. Count both from today.")
+        if terms.get("maturity", math.inf) <= terms.get("start", -math.inf):
+            raise InputError("maturity is not after start. Count both from today.")
+        if not self.on_rate and terms.get("start", math.inf) < terms.get("expiry", 0):
+            raise InputError("start, when the bond is paid for, is before expiry. Correct it.")
         if not self.has_barrier and (self.knock == "in" or terms.get("rebate")):
             raise InputError("A knock-in or a rebate needs a barrier. Give lower or upper.")
 
@@ -84,10 +108,13 @@ class Option(Product):
 class BondOption(Product):
     """An option on the model's coupon bond, per 100 face.
 
-    The strike is a clean price. Barriers watch the clean forward price for the option's expiry.
+    The strike is a clean price, paid at `start`: by default the expiry, or a government bond's
+    settlement lag after it. Barriers watch the clean forward price for that day.
     """
 
     name: ClassVar[str] = "bond-option"
+
+    start: Real | None = dataclasses.field(default=None, kw_only=True)
 
 
 @pytree
@@ -106,7 +133,8 @@ class ZeroBondOption(Product):
 class Caplet(Product):
     """Pays accrual * max(L - strike, 0) at `maturity`, per unit of notional; a put is a floorlet.
 
-    The period ends at `maturity`, or lasts 1 / `frequency`, or is the model's own.
+    The period ends at `maturity`, or lasts 1 / `frequency`, or is the model's own. Under
+    conventions, its `start` may be given, and then `expiry` is not read.
     """
 
     name: ClassVar[str] = "caplet"
@@ -114,6 +142,7 @@ class Caplet(Product):
 
     maturity: Real | None = None
     frequency: float | None = static(default=None)
+    start: float | None = static(default=None)
 
 
 @pytree
@@ -125,20 +154,41 @@ class Cap(Product):
 
     maturity: float = static()
     frequency: float | None = static(default=None)
+    start: float | None = static(default=None)
 
 
 @pytree
 class Swaption(Product):
-    """The right to pay or receive the fixed rate `strike` until `maturity`, per unit of notional."""
+    """The right to pay or receive the fixed rate `strike` until `maturity`, per unit of notional.
+
+    The fixed leg pays `frequency` times a year: by default as the conventions say, or else once.
+    """
 
     name: ClassVar[str] = "swaption"
     types: ClassVar[tuple[str, ...]] = ("payer", "receiver")
     on_rate: ClassVar[bool] = True
 
     maturity: float = static()
-    frequency: float = static(default=1)
+    frequency: float = static(default=USUAL)
+
+
+@pytree
+class Swap(Product):
+    """Pays or receives the fixed rate `strike` from `start` to `maturity`, per unit of notional.
+
+    With no `start` it starts at spot. `frequency` is as for a `Swaption`.
+    """
+
+    name: ClassVar[str] = "swap"
+    types: ClassVar[tuple[str, ...]] = ("payer", "receiver")
+    on_rate: ClassVar[bool] = True
+
+    expiry: Real = dataclasses.field(default=0.0, kw_only=True)  # it has none
+    maturity: float = static()
+    start: float | None = static(default=None)
+    frequency: float = static(default=USUAL)
 
 
 PRODUCTS: dict[str, type[Product]] = {
-    kind.name: kind for kind in (Option, BondOption, ZeroBondOption, Caplet, Cap, Swaption)
+    kind.name: kind for kind in (Option, BondOption, ZeroBondOption, Caplet, Cap, Swaption, Swap)
 }

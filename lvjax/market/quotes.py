@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from lvjax.errors import InputError
 from lvjax.market.black import implied_vol, option_value
+from lvjax.market.periods import Periods
 from lvjax.market.rates import BLACK
 from lvjax.numerics import xp
 from lvjax.numerics.arrays import Flags, Floats, Ints, Real
@@ -183,27 +184,29 @@ def _vols(quotes: Quotes, value: Floats, forward: Floats, sign: Floats) -> Float
 
 @dataclasses.dataclass(frozen=True)
 class CapQuotes:
-    """Spot-starting caps, less their first caplet, which has already fixed."""
+    """Spot-starting caps, each on the first `counts` of the `periods`.
+
+    A term rate's first period has already fixed, and is not among them.
+    """
 
     source: str
     rows: Ints
-    counts: Ints  # of caplets
+    counts: Ints
+    tenors: Floats
     strikes: Floats
     vols: Floats
-    accrual: float
+    periods: Periods
 
     @property
     def fixings(self) -> Floats:
-        """When each caplet of the longest cap fixes."""
-        return self.accrual * np.arange(1.0, self.counts.max() + 1)
+        """The time over which each caplet of the longest cap gathers its variance."""
+        return np.asarray(self.periods.variance_times())
 
     @property
     def maturities(self) -> Floats:
         """When each cap ends."""
-        return np.asarray(self.accrual * (self.counts + 1.0))
+        return np.asarray(self.periods.end[self.counts - 1])
 
     def name(self, index: int | np.integer) -> str:
         """How a message refers to one cap."""
-        return (
-            f"row {self.rows[index]} ({self.maturities[index]:g}Y, strike {self.strikes[index]:g})"
-        )
+        return f"row {self.rows[index]} ({self.tenors[index]:g}Y, strike {self.strikes[index]:g})"

@@ -7,31 +7,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lvjax.errors import InputError
-from lvjax.market.products import Product
+from lvjax.errors import RowError
+from lvjax.market.periods import Periods
+from lvjax.market.products import TIMES, Product
+from lvjax.numerics import xp
 from lvjax.numerics.arrays import Floats, Real, is_concrete, pytree, static
 from lvjax.pricing.model import Model
 
 M = TypeVar("M", bound=Model, contravariant=True)
 
 
-class TradeError(InputError):
-    """A product that cannot be priced, with its place in the book."""
-
-    def __init__(self, row: int, reason: str) -> None:
-        super().__init__(f"Product {row}: {reason}")
-        self.row, self.reason = row, reason
-
-
 @pytree
 class Contracts:
-    """Products of one kind, an array entry each. Terms that a product lacks are zero."""
+    """Products of one kind, an array entry each: an exercise, what it is into, and any barriers.
+
+    A product on a rate is exercised into its `periods`. Any other is exercised into the model's
+    underlying, or a discount bond's `maturity`, and is paid for at `start`.
+    """
 
     sign: Array
     expiry: Array
     strike: Array
     maturity: Array
-    frequency: Array
+    start: Array
+    periods: Periods | None
     lower: Array
     upper: Array
     rebate: Array
@@ -41,7 +40,6 @@ class Contracts:
     product: str = static()
     knock: str | None = static()  # None without barriers
     american: bool = static()
-    periods: int = static(default=1)  # room for the longest schedule
     distant: bool = static(default=False)  # whether the expiry calls for more time steps
 
     def __len__(self) -> int:
@@ -92,31 +90,44 @@ class Batch(NamedTuple):
     rows: list[int]
     contracts: Contracts
     pricer: Pricer[Any]
-    notes: Callable[[Any, Contracts, Priced], Iterable[Note]]
+    notes: Callable[[Any, Contracts, Priced], Iterable[Note]] = lambda *_: ()
+    signed: bool = False  # whether a value can be negative, as an option's cannot
 
 
-def stack(products: Sequence[Product]) -> Contracts:
-    """Stack products of one kind."""
+def _array(values: list[Any], dtype: type) -> Array:
+    found: Array = (np if is_concrete(values) else jnp).array(values, dtype)
+    return found
 
-    def array(values: list[Any], dtype: type) -> Any:
-        return (np if is_concrete(values) else jnp).array(values, dtype)
 
-    def column(name: str) -> Any:
-        return array([0.0 if (v := getattr(p, name, None)) is None else v for p in products], float)
+def column(products: Sequence[Product], name: str) -> Array:
+    """One term of each product, or 0 where it has none."""
+    return _array([0.0 if (v := getattr(p, name, None)) is None else v for p in products], float)
 
+
+def stack(products: Sequence[Product], periods: Periods | None = None) -> Contracts:
+    """Stack products of one kind, with their periods if they are on a rate."""
     first = products[0]
+    if periods is None:
+        expiry, maturity = column(products, "expiry"), column(products, "maturity")
+        starts = [getattr(p, "start", None) for p in products]
+        given = np.array([start is not None for start in starts])
+        start = xp.where(given, column(products, "start"), expiry)
+    else:
+        expiry, start = xp.asarray(periods.fixing[:, 0]), xp.asarray(periods.start[:, 0])
+        maturity = xp.asarray(periods.end[:, -1])
     return Contracts(
-        sign=array([1.0 if p.type in ("call", "payer") else -1.0 for p in products], float),
-        expiry=column("expiry"),
-        strike=column("strike"),
-        maturity=column("maturity"),
-        frequency=column("frequency"),
-        lower=column("lower"),
-        upper=column("upper"),
-        rebate=column("rebate"),
-        has_lower=array([p.lower is not None for p in products], bool),
-        has_upper=array([p.upper is not None for p in products], bool),
-        knock_in=array([p.knock == "in" for p in products], bool),
+        sign=_array([1.0 if p.type in ("call", "payer") else -1.0 for p in products], float),
+        expiry=expiry,
+        strike=column(products, "strike"),
+        maturity=maturity,
+        start=start,
+        periods=periods,
+        lower=column(products, "lower"),
+        upper=column(products, "upper"),
+        rebate=column(products, "rebate"),
+        has_lower=_array([p.lower is not None for p in products], bool),
+        has_upper=_array([p.upper is not None for p in products], bool),
+        knock_in=_array([p.knock == "in" for p in products], bool),
         product=first.name,
         knock=first.knock if first.has_barrier else None,
         american=first.exercise == "american",
@@ -124,12 +135,12 @@ def stack(products: Sequence[Product]) -> Contracts:
 
 
 def groups(
-    products: Sequence[Product], key: Callable[[Any], Hashable], most: int
+    products: Sequence[Product], key: Callable[[int], Hashable], most: int
 ) -> Iterator[tuple[list[int], list[Product]]]:
-    """The rows and products that share a kind and a `key`, at most `most` at a time."""
+    """The rows and products that share a kind and a `key` of the row, at most `most` at a time."""
     found: dict[Hashable, list[int]] = {}
     for row, p in enumerate(products):
-        found.setdefault((p.name, p.has_barrier, p.knock, p.exercise, key(p)), []).append(row)
+        found.setdefault((p.name, p.has_barrier, p.knock, p.exercise, key(row)), []).append(row)
     for rows in found.values():
         for start in range(0, len(rows), most):
             part = rows[start : start + most]
@@ -141,30 +152,22 @@ def concrete(value: Real | None) -> float | None:
     return float(value) if value is not None and is_concrete(value) else None
 
 
-def grouping_key(value: Real | None) -> Hashable:
-    """A key that is equal for equal numbers, and for one traced value."""
-    return ("traced", id(value)) if not is_concrete(value) else concrete(value)
+def times_key(product: Product) -> Hashable:
+    """A key that is equal for products whose times are equal numbers, or the same traced values."""
+    times = (getattr(product, name, None) for name in TIMES)
+    return tuple(concrete(time) if is_concrete(time) else ("traced", id(time)) for time in times)
 
 
-def period_count(row: int, product: Any, frequency: float) -> int:
-    """The whole periods from a product's expiry to its maturity, give or take a calendar's days."""
-    expiry = concrete(product.expiry)
-    if expiry is None:
-        raise TradeError(row, "a schedule depends on its expiry, so that cannot be traced. Fix it.")
-    periods: float = (product.maturity - expiry) * frequency
-    count = round(periods)
-    if count < 1 or abs(periods - count) / frequency > 0.02 + 1e-3 * product.maturity:
-        reason = (
-            f"from expiry to maturity is {periods:.3g} periods. Make it a whole number of them."
-        )
-        raise TradeError(row, reason)
-    return count
+def last_day(product: Product) -> Real:
+    """When an option on a bond or a future is paid for."""
+    start: Real | None = getattr(product, "start", None)
+    return product.expiry if start is None else start
 
 
 def require_products(products: Sequence[Product], model: str, names: Sequence[str]) -> None:
     """Refuse the first product that this model does not price."""
     for row, product in enumerate(products):
         if product.name not in names:
-            raise TradeError(
+            raise RowError(
                 row, f"{model} does not price a {product.name}. Use {' or '.join(names)}."
             )

@@ -5,9 +5,10 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from lvjax.errors import RowError
 from lvjax.numerics.arrays import Floats, Ints
 from lvjax.numerics.devices import map_over_cores
-from lvjax.pricing.batch import Batch, Note, Priced, TradeError
+from lvjax.pricing.batch import Batch, Note, Priced
 from lvjax.pricing.model import Model
 
 # report(stage, done, total); the total is None when it is not known.
@@ -66,7 +67,7 @@ def gathered(batches: Sequence[Batch], samples: Sequence[Floats]) -> Estimate:
     ]
     if (bad := ~np.isfinite(value).reshape(len(value), -1).all(axis=1)).any():
         reason = "the result is not a finite number. Check its terms and the model's parameters."
-        raise TradeError(int(bad.argmax()), reason)
+        raise RowError(int(bad.argmax()), reason)
     return Estimate(value, error)
 
 
@@ -74,7 +75,13 @@ def prices(batches: Sequence[Batch], priced: Sequence[Priced]) -> Estimate:
     """The book's prices and standard errors."""
     value, error = gathered(batches, [np.asarray(part.values) for part in priced])
     # A hedged estimate of a worthless option can fall a rounding error under zero.
-    return Estimate(np.maximum(value, 0.0), error)
+    return Estimate(np.maximum(value, floors(batches)), error)
+
+
+def floors(batches: Sequence[Batch]) -> Floats:
+    """The least that each product of the book can be worth."""
+    least = [np.full(len(batch.rows), -np.inf if batch.signed else 0.0) for batch in batches]
+    return np.concatenate(least)[book_order(batches)]
 
 
 def notes(

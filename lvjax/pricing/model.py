@@ -6,7 +6,8 @@ from typing import ClassVar, Self
 import numpy as np
 
 from lvjax.market.curve import Curve
-from lvjax.numerics.arrays import Floats, Real, flatten, positions, pytree
+from lvjax.market.dating import TradeDates
+from lvjax.numerics.arrays import Floats, Real, flatten, positions, pytree, static
 
 
 @pytree
@@ -19,11 +20,19 @@ class Model:
 
     family: ClassVar[str]  # a name in the table of models, which leads to its pricer
     parameter_names: ClassVar[tuple[str, ...]] = ()
+    shifts_rates: ClassVar[bool] = False  # whether `level_shift` moves floating rates
 
     curve: Curve
     _: dataclasses.KW_ONLY
     level_shift: Real = 0.0
     now: Real = 0.0
+    # For the host alone: it is taken off before pricing, so that a new date compiles nothing.
+    dates: TradeDates | None = static(default=None)
+
+    @property
+    def floating_curve(self) -> Curve:
+        """The curve that floating rates are read from."""
+        return getattr(self, "forward_curve", None) or self.curve
 
     def replace(self, **changes: object) -> Self:
         """A copy with some fields changed."""

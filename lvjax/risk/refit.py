@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lvjax.calibration.problem import Market, Problem, Response, S
+from lvjax.calibration.problem import Problem, Response, S
 from lvjax.numerics.arrays import Floats, flatten, unflatten
 
 _BUMP = 1e-5  # of a volatility or a rate, for second derivatives
@@ -61,13 +61,13 @@ class Refit(Generic[S]):
     @functools.cached_property
     def _curvature(self) -> Floats:
         """Differences of the Jacobian, with the solution carried along its own tangent."""
-        market, quotes = self.problem.market, len(self.problem.market.vols)
+        market = self.problem.market
 
         def at(bump: Floats) -> Floats:
             moved = {
                 k: getattr(self.solution, k) + v @ bump for k, v in self._response.solution.items()
             }
-            there = Market(market.vols + bump[:quotes], market.curve.shifted(bump[quotes:]))
+            there = market.moved(bump)
             return self.problem.response(dataclasses.replace(self.solution, **moved), there).matrix(
                 self.model, there
             )

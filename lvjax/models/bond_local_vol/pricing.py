@@ -16,6 +16,7 @@ from jax import Array
 from lvjax.engines import diffusion, staged
 from lvjax.engines.local_paths import Basket
 from lvjax.engines.monte_carlo import Payoffs, Simulation, forward_and_deviation, option_values
+from lvjax.errors import RowError
 from lvjax.market.bond import SAME_TIME
 from lvjax.market.products import Product
 from lvjax.models.bond_local_vol.model import BondLocalVol, Underlying
@@ -33,12 +34,12 @@ from lvjax.pricing.batch import (
     Priced,
     Pricer,
     Sensitivities,
-    TradeError,
     concrete,
-    grouping_key,
     groups,
+    last_day,
     require_products,
     stack,
+    times_key,
 )
 from lvjax.pricing.compiled import Compiled
 from lvjax.pricing.extrapolation import extrapolation
@@ -54,12 +55,8 @@ def batches(model: BondLocalVol, products: Sequence[Product]) -> Iterator[Batch]
     require_products(products, "bond-local-vol", ("option", "bond-option", "zero-bond-option"))
     for row, product in enumerate(products):
         if reason := _refusal(model, product):
-            raise TradeError(row, reason)
-    for rows, part in groups(
-        products,
-        lambda p: (grouping_key(p.expiry), grouping_key(getattr(p, "maturity", None))),
-        staged.ROOM,
-    ):
+            raise RowError(row, reason)
+    for rows, part in groups(products, lambda row: times_key(products[row]), staged.ROOM):
         # Under futures-style margining, early exercise is worth nothing.
         early = part[0].exercise == "american" and not (model.future and model.future.margined)
         yield Batch(rows, stack(part), American() if early else Simulated(), _notes)
@@ -69,7 +66,7 @@ def _refusal(model: BondLocalVol, product: Product) -> str | None:
     on_future = product.name == "option" and model.future is not None
     if product.exercise == "american" and (product.has_barrier or not on_future):
         return "American exercise is priced only on the future, with no barrier. Make it european."
-    expiry, matures = concrete(product.expiry), concrete(model.bond.schedule[-1])
+    expiry, matures = concrete(last_day(product)), concrete(model.bond.schedule[-1])
     if expiry is None or product.name == "zero-bond-option":
         return None
     if matures is not None and expiry >= matures - SAME_TIME:
@@ -154,7 +151,7 @@ class Options:
 def _underlying(
     model: BondLocalVol, c: Contracts, quoted: Array | bool, maturity: Real, alone: bool
 ) -> Underlying:
-    found = model.underlying(c.expiry[0], quoted, maturity)
+    found = model.underlying(c.start[0], quoted, maturity)
     return found.principal() if alone else found
 
 
@@ -166,7 +163,7 @@ def _set_up(
     terms = own.level, own.factor, own.accrued, model.now, model.sampling.steps
     barriers = barriers_of(c, *terms, lambda time: discount_factor(model, quoted, time))
     payoffs = Payoffs(c.strike * own.factor + own.accrued, c.sign, barriers)
-    scale = discount_factor(model, quoted, expiry) / own.factor
+    scale = discount_factor(model, quoted, c.start[0]) / own.factor
     return SetUp(
         Simulation(model.basket(own, expiry, table), payoffs), scale, model.base_terms(own)
     )

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from jax import Array
 
+from lvjax.errors import RowError
 from lvjax.market.products import Product
 from lvjax.models.bond_smile.model import BondSmile
 from lvjax.numerics.kernels import kernel
@@ -13,7 +14,6 @@ from lvjax.pricing.batch import (
     Contracts,
     Note,
     Priced,
-    TradeError,
     concrete,
     groups,
     require_products,
@@ -30,12 +30,12 @@ def batches(model: BondSmile, products: Sequence[Product]) -> Iterator[Batch]:
     require_products(products, "bond-smile", ("bond-option",))
     for row, product in enumerate(products):
         if product.has_barrier or product.exercise == "american":
-            raise TradeError(
+            raise RowError(
                 row, "a smile prices only plain European options. Fit bond-local-vol to it."
             )
         asked, quoted = concrete(product.expiry), concrete(model.expiry)
         if asked is not None and quoted is not None and abs(asked - quoted) > _SLACK:
-            raise TradeError(row, f"the smile is for expiry {quoted:.4g} only. Use that expiry.")
+            raise RowError(row, f"the smile is for expiry {quoted:.4g} only. Use that expiry.")
     for rows, part in groups(products, lambda _: None, 1024):
         yield Batch(rows, stack(part), Compiled(values, (16, 128)), _notes)
 

@@ -11,12 +11,12 @@ from lvjax.calibration.problem import Columns, Controls, Market, Outcome, Respon
 from lvjax.errors import InputError
 from lvjax.market.arbitrage import strike_arbitrage
 from lvjax.market.curve import Curve
+from lvjax.market.periods import Periods
 from lvjax.market.quotes import Quotes
-from lvjax.market.rates import forward_rate
 from lvjax.models.forward_local_vol import fit as surfaces
 from lvjax.models.forward_local_vol.model import ForwardLocalVol, Surface, expected_ramps
 from lvjax.numerics import xp
-from lvjax.numerics.arrays import Flags, Floats, Ints
+from lvjax.numerics.arrays import Flags, Floats, Ints, rows_of
 from lvjax.numerics.kernels import kernel
 
 
@@ -36,6 +36,7 @@ class CapletProblem:
     forward: Floats
     forwards_given: bool
     scale: Floats
+    periods: Periods  # of each quote
     accrual: float
     curve: Curve
     forward_curve: Curve | None
@@ -44,7 +45,7 @@ class CapletProblem:
 
     @property
     def market(self) -> Market:
-        return Market(np.nan_to_num(self._vols), self.curve)
+        return Market(np.nan_to_num(self._vols), self.curve, self.forward_curve)
 
     def model(self, solution: CapletSolution) -> ForwardLocalVol:
         caplets, fitted = (
@@ -64,11 +65,10 @@ class CapletProblem:
     def response(self, solution: CapletSolution, market: Market) -> Response:
         caplets, index = self._caplets, self._index[0]
         forwards, by_forwards = caplets.forwards, np.zeros((*caplets.forwards.shape, market.inputs))
-        if not self.forwards_given and self.forward_curve is None:
-            forwards = np.asarray(
-                forward_rate(market.curve, caplets.expiries[:, None], self.accrual)
-            )
-            by_forwards += surfaces.forward_slopes(market, caplets.expiries, self.accrual)[:, None]
+        if not self.forwards_given:
+            periods = rows_of(self.periods, index[:, -1, 0])
+            forwards = np.asarray(periods.forwards(market.forward_curve or market.curve))[:, None]
+            by_forwards += surfaces.forward_slopes(market, periods)[:, None]
         moved = caplets._replace(vols=market.vols[index], forwards=forwards)
         return surfaces.response(
             self._layout, moved, solution.surfaces, market.by_vols()[index], by_forwards
@@ -90,7 +90,7 @@ class CapletProblem:
         columns: Columns = {
             "row": q.rows,
             "observed": self.observed,
-            "expiry": q.expiry,
+            "expiry": self.periods.fixing,
             "strike": q.strike,
             "market": self._prices,
             "target": self._prices,

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,8 +12,9 @@ from lvjax.calibration import stripping
 from lvjax.calibration.problem import Columns, Controls, Market, Outcome, Response, Solution
 from lvjax.calibration.stripping import Buckets, Curves, Strip
 from lvjax.market.curve import Curve
+from lvjax.market.periods import Periods
 from lvjax.market.quotes import CapQuotes
-from lvjax.market.rates import Convention, forward_rate
+from lvjax.market.rates import Convention
 from lvjax.models.forward_local_vol import fit as surfaces
 from lvjax.models.forward_local_vol.model import ForwardLocalVol
 from lvjax.numerics import xp
@@ -25,33 +25,28 @@ from lvjax.numerics.kernels import kernel
 _NOTABLE_MISS = 2e-4
 
 
-def _strip(
-    curve: Curve,
-    forward_curve: Curve | None,
-    convention: Convention,
-    fixings: Floats,
-    accrual: float,
-) -> Strip:
-    forwards = forward_rate(forward_curve or curve, fixings, accrual)
-    return Strip(
-        convention, fixings, forwards, accrual * curve.forward_discount(0.0, fixings + accrual)
-    )
+def _strip(market: Market, convention: Convention, periods: Periods) -> Strip:
+    forwards = periods.forwards(market.forward_curve or market.curve)
+    return Strip(convention, periods.variance_times(), forwards, periods.annuities(market.curve))  # type: ignore[arg-type]
 
 
 @kernel()
 def _strip_slopes(
-    stripper: Buckets | Curves, optimum: Floats, market: Market, *terms: Any
-) -> tuple[tuple[Array, Array], ...]:
+    stripper: Buckets | Curves,
+    optimum: Floats,
+    market: Market,
+    convention: Convention,
+    periods: Periods,
+) -> tuple[Array, Array]:
     """The derivatives of the caplets' volatilities, and of the stripper's parameters, in the market."""
 
-    def stripped(vols: Array, zero_rates: Array) -> tuple[Array, Array]:
-        strip = _strip(dataclasses.replace(market.curve, zero_rates=zero_rates), *terms)
+    def stripped(change: Array) -> tuple[Array, Array]:
+        moved = market.moved(change)
+        strip, vols = _strip(moved, convention, periods), xp.asarray(moved.vols)
         parameters = stripper.refitted(optimum, strip, vols)
         return stripper.caplet_vols(parameters, strip, vols), parameters
 
-    slopes: tuple[tuple[Array, Array], ...] = jax.jacfwd(stripped, (0, 1))(
-        market.vols, market.curve.zero_rates
-    )
+    slopes: tuple[Array, Array] = jax.jacfwd(stripped)(xp.zeros(market.inputs))
     return slopes
 
 
@@ -69,6 +64,7 @@ class CapProblem:
     """Strips the caps to caplets, fits every forward, and reprices the caps."""
 
     caps: CapQuotes
+    accrual: float
     notional: float
     curve: Curve
     forward_curve: Curve | None
@@ -78,15 +74,13 @@ class CapProblem:
 
     @property
     def market(self) -> Market:
-        return Market(self.caps.vols, self.curve)
+        return Market(self.caps.vols, self.curve, self.forward_curve)
 
     def model(self, solution: CapSolution) -> ForwardLocalVol:
         layout = surfaces.lay_out(self._caplets(solution.caplet_vols), self.choices)
         fixings = xp.asarray(self.caps.fixings)
         fitted = surfaces.with_values(layout.surfaces, solution.surfaces)
-        return ForwardLocalVol(
-            self.curve, fixings, fitted, None, self.forward_curve, self.caps.accrual
-        )
+        return ForwardLocalVol(self.curve, fixings, fitted, None, self.forward_curve, self.accrual)
 
     def response(self, solution: CapSolution, market: Market) -> Response:
         stripper, caps = self._stripper, self.caps
@@ -96,16 +90,12 @@ class CapProblem:
             else stripper.parameters(solution.caplet_vols)
         )
         assert optimum is not None
-        terms = self.forward_curve, self.choices.convention, caps.fixings, caps.accrual
-        by_vols, by_curves = (
-            np.concatenate(x, axis=-1) for x in _strip_slopes(stripper, optimum, market, *terms)
-        )
-        by_forwards = np.zeros((len(caps.fixings), 1, market.inputs))
-        if self.forward_curve is None:
-            by_forwards += surfaces.forward_slopes(market, caps.fixings, caps.accrual)[:, None]
+        terms = self.choices.convention, caps.periods
+        by_vols, by_curves = map(np.asarray, _strip_slopes(stripper, optimum, market, *terms))
+        by_forwards = surfaces.forward_slopes(market, caps.periods)[:, None]
         caplets = self._caplets(solution.caplet_vols)
         moved = self._attainable(caplets)._replace(
-            forwards=np.asarray(_strip(market.curve, *terms).forwards)[:, None]
+            forwards=np.asarray(_strip(market, *terms).forwards)[:, None]
         )
         layout = surfaces.lay_out(caplets, self.choices)
         found = surfaces.response(layout, moved, solution.surfaces, by_vols[:, None], by_forwards)
@@ -134,7 +124,7 @@ class CapProblem:
         fitted_vols = np.asarray(strip.flat_vols(caps.strikes, matrix.members, fitted))
         columns: Columns = {
             "row": caps.rows,
-            "expiry": np.full(len(fitted), caps.accrual),
+            "expiry": np.full(len(fitted), caps.periods.fixing[0]),
             "maturity": caps.maturities,
             "strike": caps.strikes,
             "market": self.notional * (intrinsic + self._time_values),
@@ -161,13 +151,7 @@ class CapProblem:
 
     @functools.cached_property
     def _today(self) -> Strip:
-        return _strip(
-            self.curve,
-            self.forward_curve,
-            self.choices.convention,
-            self.caps.fixings,
-            self.caps.accrual,
-        )
+        return _strip(self.market, self.choices.convention, self.caps.periods)
 
     @functools.cached_property
     def _time_values(self) -> Floats:

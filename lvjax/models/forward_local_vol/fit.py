@@ -11,7 +11,8 @@ from jax import Array
 from lvjax.calibration.problem import Controls, Market, Response
 from lvjax.calibration.search import optimum_slopes, with_jacobian
 from lvjax.market.curve import Curve
-from lvjax.market.rates import Convention, forward_rate
+from lvjax.market.periods import Periods
+from lvjax.market.rates import Convention
 from lvjax.models.forward_local_vol.model import ForwardLocalVol, Surface, expected_ramps
 from lvjax.numerics import xp
 from lvjax.numerics.arrays import Flags, Floats, Ints, padded, padded_size, rows_of
@@ -190,17 +191,16 @@ def describe(model: ForwardLocalVol) -> dict[str, object]:
     }
 
 
-def forward_slopes(market: Market, fixings: Floats, accrual: float) -> Floats:
-    """The derivatives of the discount curve's forward rates in the market's inputs."""
-    curve, size = market.curve.padded(), padded_size(len(fixings), 16, 16)
-    slopes = with_jacobian(
-        _forward_rates, xp.asarray(curve.zero_rates), (curve, padded(fixings, size), accrual)
-    )[1]
-    return np.asarray(slopes[: len(fixings)] @ market.by_rates(len(curve.times)))
+def forward_slopes(market: Market, periods: Periods) -> Floats:
+    """The derivatives of the periods' forward rates in the market's inputs."""
+    curve = (market.forward_curve or market.curve).padded()
+    data = curve, periods.padded(padded_size(periods.size, 16, 16))
+    slopes = with_jacobian(_forward_rates, xp.asarray(curve.zero_rates), data)[1]
+    return np.asarray(slopes[: periods.size] @ market.by_floating_rates(len(curve.times)))
 
 
-def _forward_rates(zero_rates: Array, data: tuple[Curve, Array, float]) -> Array:
-    return forward_rate(dataclasses.replace(data[0], zero_rates=zero_rates), *data[1:])
+def _forward_rates(zero_rates: Array, data: tuple[Curve, Periods]) -> Array:
+    return data[1].forwards(dataclasses.replace(data[0], zero_rates=zero_rates))
 
 
 def warnings(layout: Surfaces, caplets: Caplets) -> list[str]:

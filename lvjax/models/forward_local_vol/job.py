@@ -5,18 +5,21 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field
 
-from lvjax.calibration.curve import read_curve
+from lvjax.calibration.curve import read_curves
 from lvjax.calibration.problem import Problem
 from lvjax.io import schema
-from lvjax.io.rate_quotes import convention_of, read_caps
+from lvjax.io.rate_quotes import caplet_length, convention_of, read_caps
 from lvjax.io.reader import KINDS, TYPES, Reader
 from lvjax.market.curve import Curve
+from lvjax.market.dating import Written
+from lvjax.market.periods import Periods
 from lvjax.market.quotes import Quotes
-from lvjax.market.rates import Convention, forward_rate
+from lvjax.market.rates import Convention
 from lvjax.market.units import RATE_LIMIT, VOL_LIMIT
 from lvjax.models.forward_local_vol.caplets import CapletProblem
 from lvjax.models.forward_local_vol.caps import CapProblem
 from lvjax.models.forward_local_vol.fit import PUBLISHED_GRID, Choices
+from lvjax.numerics.arrays import rows_of
 
 
 class Knots(schema.Section):
@@ -30,7 +33,7 @@ class Job(schema.QuotedJob):
     """Caplet `quotes`, or a matrix of `caps`."""
 
     caps: Any = None
-    accrual: schema.Span
+    accrual: schema.Span | None = None
     notional: schema.Positive = 1.0
     shift: Annotated[schema.Rate, Field(ge=0)] = 0.0
     forward_curve: schema.AnyCurve | None = None
@@ -42,16 +45,12 @@ def build(job: Job, reader: Reader) -> Problem[Any]:
     """The problem that the job describes."""
     if (job.quotes is None) == (job.caps is None):
         raise reader.fault("quotes", "give exactly one of quotes and caps.")
-    curve = read_curve(reader, job.curve)
-    forward_curve = (
-        read_curve(reader, job.forward_curve, "forward_curve") if job.forward_curve else None
-    )
+    accrual = caplet_length(reader, job.accrual)
+    curve, forward_curve = read_curves(reader, job.curve, job.forward_curve)
     if job.quotes is not None:
-        return _caplets(job, reader, curve, forward_curve)
-    caps, table, kinds = read_caps(
-        reader, job, job.caps, job.accrual, curve, forward_curve or curve
-    )
-    forwards = np.asarray(forward_rate(forward_curve or curve, caps.fixings, job.accrual))
+        return _caplets(job, reader, accrual, curve, forward_curve)
+    caps, table, kinds = read_caps(reader, job, job.caps, accrual, curve, forward_curve or curve)
+    forwards = np.asarray(caps.periods.forwards(forward_curve or curve))
     lowest = np.minimum(caps.strikes, np.minimum.accumulate(forwards)[caps.counts - 1])
     convention = convention_of(reader, table, kinds, caps.vols, lowest, job.shift)
     job.stripping = job.stripping or (
@@ -59,16 +58,26 @@ def build(job: Job, reader: Reader) -> Problem[Any]:
     )
     choices = _choices(job, reader, convention, caps.fixings[-1], (200, 40), 1e-3)
     return CapProblem(
-        caps, job.notional, curve, forward_curve, choices, job.stripping == "nelson-siegel"
+        caps, accrual, job.notional, curve, forward_curve, choices, job.stripping == "nelson-siegel"
     )
 
 
-def _caplets(job: Job, reader: Reader, curve: Curve, forward_curve: Curve | None) -> Problem[Any]:
+def _caplets(
+    job: Job, reader: Reader, accrual: float, curve: Curve, forward_curve: Curve | None
+) -> Problem[Any]:
     known = ("observed", "expiry", "forward", "strike", "type", *KINDS, "ask")
     table = reader.table(
         "quotes", job.quotes, known, wide=("expiry", "strike", job.quote_column or "vol")
     )
     expiry, strike = reader.expiries(table, job), table.rates("strike", RATE_LIMIT)
+    periods = Periods.regular(expiry, np.full(len(expiry), accrual), np.ones(len(expiry)))
+    if reader.dating:
+        none = [None] * len(table)
+        written = Written(table.terms("expiry"), none, none, [round(1 / accrual)] * len(table))
+        with table.naming_rows():
+            periods = reader.dating.periods(reader.dating.legs("caplet", written))
+    periods = rows_of(periods, (slice(None), 0))
+    expiry = np.asarray(periods.variance_times())
     observed = np.nan_to_num(table.times("observed", required=False))
     table.refuse(observed > 0, "observed", "it is after today. Give 0, or a negative time.")
     table.refuse(
@@ -77,7 +86,7 @@ def _caplets(job: Job, reader: Reader, curve: Curve, forward_curve: Curve | None
         "this expiry is not quoted today. Add today's quotes.",
     )
     given = "forward" in table or observed.min() < 0
-    forward = np.asarray(forward_rate(forward_curve or curve, expiry, job.accrual))
+    forward = np.asarray(periods.forwards(forward_curve or curve))
     if given:
         forward = table.rates("forward", RATE_LIMIT)
         _, first, group = np.unique(
@@ -111,13 +120,11 @@ def _caplets(job: Job, reader: Reader, curve: Curve, forward_curve: Curve | None
         ask,
         np.zeros(len(sign), bool),
     )
-    discount = np.where(
-        kinds == "forward_price", 1.0, curve.forward_discount(0.0, expiry + job.accrual)
-    )
+    discount = np.where(kinds == "forward_price", 1.0, curve.forward_discount(0.0, periods.paid))
     choices = _choices(job, reader, convention, (expiry - observed).max(), (400, 120), 3e-3)
-    scale = job.notional * job.accrual * discount
+    scale = job.notional * periods.accrual * discount
     return CapletProblem(
-        quotes, observed, forward, given, scale, job.accrual, curve, forward_curve, choices
+        quotes, observed, forward, given, scale, periods, accrual, curve, forward_curve, choices
     )
 
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from lvjax.engines import pde
 from lvjax.market.curve import Curve
-from lvjax.market.rates import forward_rate
+from lvjax.market.periods import Periods
 from lvjax.numerics import xp
 from lvjax.numerics.arrays import Real, as_array, padded, padded_size, pytree, rows_of, static
 from lvjax.numerics.grids import crowded_grid
@@ -125,11 +125,13 @@ class ForwardLocalVol(Model):
     """Forward rates that fix at `expiries`, each a martingale under its payment date's measure.
 
     `forwards` are today's rates where the quotes gave them. Otherwise they come from
-    `forward_curve`, or from the discount curve if there is no other.
+    `forward_curve`, or from the discount curve if there is no other. A compounded rate's expiry is
+    a third of the way through its period.
     """
 
     family: ClassVar[str] = "forward-local-vol"
     parameter_names: ClassVar[tuple[str, ...]] = ("surfaces.values",)
+    shifts_rates: ClassVar[bool] = True
 
     expiries: Array
     surfaces: Surface
@@ -158,13 +160,13 @@ class ForwardLocalVol(Model):
         """The index of the fitted forward that stands in for a fixing at this time."""
         return jnp.argmin(jnp.abs(self.expiries - fixing))
 
-    def forward(self, fixing: Array) -> Array:
-        """Today's forward rate for a fixing."""
+    def forward(self, period: Periods) -> Array:
+        """Today's forward rate for a period."""
+        found = period.forwards(self.floating_curve)
         if self.forwards is not None:
-            return xp.interpolate(fixing, self.expiries, self.forwards) + self.level_shift
-        return (
-            forward_rate(self.forward_curve or self.curve, fixing, self.accrual) + self.level_shift
-        )
+            quoted = xp.interpolate(period.variance_times(), self.expiries, self.forwards)
+            found = xp.where(period.growth == 1, quoted, found)
+        return found + self.level_shift
 
     def local_vol(self, time: Real, rate: Real, expiry: Real) -> Array:
         """The volatility of the forward that fixes at `expiry`. It is normal or lognormal as the

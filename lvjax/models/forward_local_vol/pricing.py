@@ -9,23 +9,23 @@ import numpy as np
 from jax import Array
 
 from lvjax.engines import pde
+from lvjax.errors import RowError
+from lvjax.market.periods import Periods
 from lvjax.market.products import Product
 from lvjax.models.forward_local_vol.model import ForwardLocalVol, expected_ramps
-from lvjax.numerics.arrays import Real, coarse_size
+from lvjax.numerics.arrays import Real, coarse_size, rows_of
 from lvjax.numerics.kernels import kernel
 from lvjax.pricing.batch import (
     Batch,
     Contracts,
     Note,
     Priced,
-    TradeError,
     concrete,
-    grouping_key,
     groups,
-    period_count,
     require_products,
     stack,
 )
+from lvjax.pricing.cash_flows import CashFlows
 from lvjax.pricing.compiled import Compiled
 from lvjax.pricing.extrapolation import extrapolation
 
@@ -34,32 +34,46 @@ _SLACK = 0.02
 
 
 def batches(model: ForwardLocalVol, products: Sequence[Product]) -> Iterator[Batch]:
-    """Caps with one first fixing share their densities; other products are solved side by side."""
+    """A cap shares the densities of a longer one on its dates; other products are solved side by side."""
     require_products(products, "forward-local-vol", ("caplet", "cap", "zero-bond-option"))
+    flows, dated = (
+        CashFlows(products, model.dates, model.accrual),
+        model.dates and model.dates.swaps,
+    )
     for row, product in enumerate(products):
-        if reason := _refusal(model, product):
-            raise TradeError(row, reason)
-    for rows, part in groups(products, lambda p: p.name == "cap" and grouping_key(p.expiry), 256):
-        if part[0].name != "cap":
-            yield Batch(rows, stack(part), Compiled(values, (1, 8, 64)), _notes)
-            continue
-        most = max(
-            period_count(row, p, 1 / model.accrual) for row, p in zip(rows, part, strict=True)
+        if reason := _refusal(model, product, flows.periods([row]) if dated else None):
+            raise RowError(row, reason)
+    longest: dict[object, int] = {}
+    for row in np.argsort(-flows.counts, kind="stable").tolist():
+        if products[row].name == "cap" and flows.identity(row) not in longest:
+            for count in range(flows.counts[row]):
+                longest.setdefault(flows.identity(row, count + 1), row)
+
+    def shared(row: int) -> int | None:
+        return longest[flows.identity(row)] if products[row].name == "cap" else None
+
+    for rows, part in groups(products, shared, 256):
+        contracts = stack(part, flows.periods(rows, coarse_size(flows.counts[rows].max())))
+        pricer = (
+            Compiled(cap_values, (16, 256))
+            if part[0].name == "cap"
+            else Compiled(values, (1, 8, 64))
         )
-        contracts = dataclasses.replace(stack(part), periods=coarse_size(most))
-        yield Batch(rows, contracts, Compiled(cap_values, (16, 256)), _notes)
+        yield Batch(rows, contracts, pricer, _notes)
 
 
-def _refusal(model: ForwardLocalVol, product: Product) -> str | None:
-    if product.exercise == "american" or (product.name == "cap" and product.has_barrier):
+def _refusal(model: ForwardLocalVol, product: Product, dated: Periods | None) -> str | None:
+    if product.exercise != "european" or (product.name == "cap" and product.has_barrier):
         return "this model prices no American exercise, and no barrier on a cap. Leave it empty."
-    frequency, expiry = concrete(getattr(product, "frequency", None)), concrete(product.expiry)
+    if dated and dated.compounded and product.has_barrier:
+        return "this model prices no barrier on a compounded rate. Leave it empty."
+    frequency = concrete(getattr(product, "frequency", None))
     period = None if frequency is None else 1 / frequency
-    if (
-        product.name != "cap"
-        and (maturity := concrete(getattr(product, "maturity", None))) is not None
-    ):
-        period = period if expiry is None else maturity - expiry
+    if product.name != "cap" and dated:
+        period = float(dated.end[0, 0] - dated.start[0, 0]) if dated.fixing[0, 0] > 0 else None
+    elif product.name != "cap":
+        expiry, maturity = concrete(product.expiry), concrete(getattr(product, "maturity", None))
+        period = period if expiry is None or maturity is None else maturity - expiry
     if period is not None and abs(period - model.accrual) > _SLACK:
         return (
             f"its period is {period:.4g} years, but the model's forward rates accrue over "
@@ -72,10 +86,13 @@ def _discount(model: ForwardLocalVol, time: Real) -> Array:
     return model.curve.forward_discount(model.now, time)
 
 
-def _options(model: ForwardLocalVol, fixing: Array, strikes: Array, signs: Array) -> Array:
-    """E[max(sign (L - K), 0)] for one fixing and many strikes."""
-    surface, forward = model.surfaces.at(model.nearest(fixing)), model.forward(fixing)
-    grid = surface.grid()
+def _options(model: ForwardLocalVol, period: Periods, strikes: Array, signs: Array) -> Array:
+    """E[max(sign (L - K), 0)] for one period and many strikes."""
+    surface, forward = (
+        model.surfaces.at(model.nearest(period.variance_times())),
+        model.forward(period),
+    )
+    grid, fixing = surface.grid(), period.variance_times(model.now)
     masses, _ = surface.masses(grid, forward, model.now, fixing)
     time_value = jnp.where(fixing > model.now, expected_ramps(grid, masses, forward, strikes), 0.0)
     # At the money the call's time value is used, so the intrinsic value must break the tie alike.
@@ -85,14 +102,14 @@ def _options(model: ForwardLocalVol, fixing: Array, strikes: Array, signs: Array
 
 @kernel()
 def cap_values(model: ForwardLocalVol, contracts: Contracts, replicates: Array) -> Priced:
-    """Caps and floors that share a first fixing."""
-    fixings = contracts.expiry[0] + model.accrual * np.arange(contracts.periods)
-    caplets = jax.vmap(_options, (None, 0, None, None))(
-        model, fixings, contracts.strike, contracts.sign
+    """Caps and floors whose periods are the first of the longest one's."""
+    own = contracts.periods
+    assert own is not None
+    longest = rows_of(own, jnp.argmax(own.end[:, -1]))
+    caplets = jax.vmap(_options, (None, 0, None, None), 1)(
+        model, longest, contracts.strike, contracts.sign
     )
-    included = fixings[:, None] + model.accrual / 2 < contracts.maturity[None]
-    weights = model.accrual * _discount(model, fixings + model.accrual)
-    return Priced((weights @ jnp.where(included, caplets, 0.0))[None], {})
+    return Priced((own.accrual * _discount(model, own.paid) * caplets).sum(axis=1)[None], {})
 
 
 @kernel()
@@ -107,23 +124,27 @@ def values(model: ForwardLocalVol, contracts: Contracts, replicates: Array) -> P
         return (100 / jnp.maximum(price, 1e-6) - 1) / model.accrual
 
     def one(c: Contracts) -> Array:
-        units = jnp.asarray(model.accrual)
+        spanned = c.periods or Periods.between(c.expiry + np.array([0.0, model.accrual]))
+        period = rows_of(jax.tree.map(jnp.asarray, spanned), 0)
+        units = jnp.asarray(period.accrual)
         if c.product == "zero-bond-option":
             units *= jnp.maximum(c.strike, 1e-6)
             c = dataclasses.replace(
                 c, sign=-c.sign, strike=as_rate(c.strike), lower=as_rate(c.upper),
                 upper=as_rate(c.lower), has_lower=c.has_upper, has_upper=c.has_lower,
             )  # fmt: skip
-        plain = units * _options(model, c.expiry, c.strike[None], c.sign[None])[0]
-        value = plain if c.knock is None else _with_barriers(model, c, units, plain)
-        return value * _discount(model, c.expiry + model.accrual)
+        plain = units * _options(model, period, c.strike[None], c.sign[None])[0]
+        value = plain if c.knock is None else _with_barriers(model, c, period, units, plain)
+        return value * _discount(model, period.paid)
 
     return Priced(jax.vmap(one)(contracts)[None], {})
 
 
-def _with_barriers(model: ForwardLocalVol, c: Contracts, units: Array, plain: Array) -> Array:
+def _with_barriers(
+    model: ForwardLocalVol, c: Contracts, period: Periods, units: Array, plain: Array
+) -> Array:
     """The value in units of the bond that pays at the period's end."""
-    surface, forward = model.surfaces.at(model.nearest(c.expiry)), model.forward(c.expiry)
+    surface, forward = model.surfaces.at(model.nearest(c.expiry)), model.forward(period)
     given, barriers = jnp.stack([c.has_lower, c.has_upper]), jnp.stack([c.lower, c.upper])
     touched = jnp.any(given & (np.array([-1.0, 1.0]) * (forward - barriers) >= -1e-14))
     free = surface.grid()[np.array([0, -1]), 0]
@@ -135,7 +156,7 @@ def _with_barriers(model: ForwardLocalVol, c: Contracts, units: Array, plain: Ar
     out = jnp.where(touched, 0.0, jnp.where(c.expiry > model.now, out, plain))
     # Cash at expiry is 1 + accrual L of the payment date's bond. Cash at a hit is carried to
     # expiry along today's curve.
-    growth = 1 + model.accrual * grid[:, 0]
+    growth = 1 + period.accrual * grid[:, 0]
     if c.knock == "in":
         return plain - out + jnp.where(touched, 0.0, c.rebate * alive @ growth)
     hits = jnp.diff(absorbed.reshape(-1, 2), axis=0, prepend=0.0) @ (
@@ -143,18 +164,17 @@ def _with_barriers(model: ForwardLocalVol, c: Contracts, units: Array, plain: Ar
     )
     times = model.now + (c.expiry - model.now) * (np.arange(len(hits)) + 0.5) / len(hits)
     carried = hits @ _discount(model, times) / _discount(model, c.expiry)
-    return out + c.rebate * jnp.where(
-        touched, 1 / _discount(model, c.expiry + model.accrual), carried
-    )
+    return out + c.rebate * jnp.where(touched, 1 / _discount(model, period.paid), carried)
 
 
 def _notes(model: ForwardLocalVol, c: Contracts, _: Priced) -> Iterator[Note]:
     surfaces, expiries = model.surfaces, np.asarray(model.expiries)
     edges = np.asarray(surfaces.rate_knots)[:, [0, -1]]
-    for expiry, maturity, strike in zip(c.expiry, c.maturity, c.strike, strict=True):
-        last = maturity - model.accrual if c.product == "cap" else expiry
-        fixings = np.arange(expiry, last + model.accrual / 2, model.accrual)
-        if np.abs(fixings[:, None] - expiries).min(axis=1).max() > 2 * _SLACK:
+    times = c.expiry[:, None] if c.periods is None else c.periods.variance_times()
+    live = np.ones(times.shape, bool) if c.periods is None else c.periods.accrual > 0
+    for own, real, strike in zip(times, live, c.strike, strict=True):
+        expiry, fixings = own[real.argmax()], own[real & (own > 0)]
+        if (np.abs(fixings[:, None] - expiries).min(axis=1) > 2 * _SLACK).any():
             yield Note(
                 "the price is extrapolated: a fixing was not quoted, and the nearest stands in."
             )

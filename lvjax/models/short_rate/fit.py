@@ -13,7 +13,7 @@ from lvjax.calibration.history import volatility_doubt
 from lvjax.calibration.problem import Controls, Market, Outcome, Response, Solution
 from lvjax.engines.kalman import Filtered, kalman_filter, smooth
 from lvjax.errors import InputError
-from lvjax.market.curve import Curve, par_schedule
+from lvjax.market.curve import Curve, par_periods
 from lvjax.models.short_rate.model import ShortRate
 from lvjax.numerics import xp
 from lvjax.numerics.arrays import Flags, Floats, coarse_size, padded, pytree, rows_of, static
@@ -55,7 +55,7 @@ def yield_history(
     """The history of `yields`, shaped (dates, tenors) with NaN where missing."""
     lives, weights, final = tenors, None, None
     if kind == "par":
-        schedules = [par_schedule(tenor, frequency).round(10) for tenor in tenors]
+        schedules = [par_periods(np.array([t]), frequency).end[0].round(10) for t in tenors]
         lives = np.unique(np.concatenate(schedules))
         weights = np.array(
             [np.diff(paid, prepend=0) @ (paid[:, None] == lives) for paid in schedules]

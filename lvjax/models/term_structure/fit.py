@@ -6,6 +6,8 @@ import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -19,11 +21,12 @@ from lvjax.calibration.problem import (
     parameters_of,
 )
 from lvjax.calibration.search import minimise_residuals, optimum_slopes
+from lvjax.market import screen as screens
+from lvjax.market.periods import Periods
 from lvjax.market.quotes import listed
-from lvjax.models.term_structure import screen as screens
+from lvjax.market.screen import Screen
 from lvjax.models.term_structure.model import Hjm
-from lvjax.models.term_structure.pricing import NOTABLE_ERROR
-from lvjax.models.term_structure.screen import Screen
+from lvjax.models.term_structure.pricing import NOTABLE_ERROR, Legs, calls, rate_legs
 from lvjax.numerics import xp
 from lvjax.numerics.arrays import Flags, Floats, padded
 from lvjax.numerics.kernels import kernel
@@ -41,7 +44,31 @@ RANGES = {
 }
 
 
-_model_time_values = kernel()(screens.model_time_values)
+def model_time_values(model: Hjm, screen: Screen) -> tuple[Array, Array]:
+    """Each quote's time value under the model by its quick method, and that method's estimated error."""
+    values, errors = [], []
+    for block in screen.blocks:
+        own = model.replace(compounds=block.periods.compounded)
+
+        def priced(periods: Periods, strikes: Array, own: Hjm = own) -> tuple[Array, Array]:
+            legs: Legs = jax.vmap(rate_legs, (None, None, 0, None))(
+                own, periods, strikes, jnp.ones(())
+            )
+            late = own.deferred(legs.lag[0])
+            value, error, _ = calls(
+                late, legs.expiry[0], legs.lives[0], legs.forwards, legs.strike, False
+            )
+            value -= jnp.maximum(legs.forwards.sum(axis=1) - 1, 0.0)
+            return legs.discount * value, legs.discount * error
+
+        strikes = screens.swaps_of((model.curve, model.floating_curve), screen, block).strikes
+        value, error = jax.vmap(priced)(block.periods, strikes)
+        values.append(value)
+        errors.append(error)
+    return screens.summed(screen, values), screens.summed(screen, errors)
+
+
+_model_time_values = kernel()(model_time_values)
 
 
 def _fitted_names(model: Hjm) -> list[str]:
@@ -69,26 +96,28 @@ class Targets(NamedTuple):
     time_values: Array | None = None
     weights: Array | None = None
 
-    def at(self, vols: Array | Floats, zero_rates: Array | Floats) -> "Targets":
-        """The targets for these quotes and this curve."""
-        curve = dataclasses.replace(self.template.curve, zero_rates=zero_rates)
+    def at(self, vols: Array | Floats, *zero_rates: Array | Floats) -> "Targets":
+        """The targets for these quotes, and these rates of the curve and of any forward curve."""
+        named = zip(("curve", "forward_curve"), zero_rates, strict=False)
+        model = self.template.replace(
+            **{k: dataclasses.replace(getattr(self.template, k), zero_rates=x) for k, x in named}
+        )
+        curves = model.curve, model.floating_curve
         return self._replace(
-            template=self.template.replace(curve=curve),
-            time_values=screens.time_values(curve, self.screen, vols),
-            weights=screens.weights(curve, self.screen, vols, self.used),
+            template=model,
+            time_values=screens.time_values(curves, self.screen, vols),
+            weights=screens.weights(curves, self.screen, vols, self.used),
         )
 
 
 def residuals(parameters: Array, t: Targets) -> Array:
     """Weighted price errors, then a faint pull to the start for what the quotes leave open."""
     assert t.time_values is not None and t.weights is not None
-    errors = (
-        screens.model_time_values(_unpacked(t.template, parameters), t.screen)[0] - t.time_values
-    )
+    errors = model_time_values(_unpacked(t.template, parameters), t.screen)[0] - t.time_values
     return xp.append(t.weights * errors, t.smoothing * (parameters - t.start))
 
 
-def _moved_residuals(parameters: Array, data: tuple[Targets, tuple[Array, Array]]) -> Array:
+def _moved_residuals(parameters: Array, data: tuple[Targets, tuple[Array, ...]]) -> Array:
     return residuals(parameters, data[0].at(*data[1]))
 
 
@@ -113,14 +142,14 @@ class TermStructureProblem:
 
     @property
     def market(self) -> Market:
-        return Market(np.nan_to_num(self.vols), self.template.curve)
+        return Market(np.nan_to_num(self.vols), self.template.curve, self.template.forward_curve)
 
     def model(self, solution: FactorSolution) -> Hjm:
         return _unpacked(self.template, solution.factors)
 
     def response(self, solution: FactorSolution, market: Market) -> Response:
         moving = self._inputs(market)
-        vols, rates = optimum_slopes(
+        vols, rates, *forward = optimum_slopes(
             _moved_residuals,
             solution.factors,
             self._targets,
@@ -131,6 +160,7 @@ class TermStructureProblem:
         change = vols[:, : len(self.vols)] @ market.by_vols() + rates @ market.by_rates(
             rates.shape[1]
         )
+        change += sum(x @ market.by_floating_rates(x.shape[1]) for x in forward)
         shares = np.asarray(_shares(self.template, solution.factors))
         slopes = (shares * (1 - shares))[..., None] * change.reshape(*shares.shape, -1)
         names = _fitted_names(self.template)
@@ -140,7 +170,8 @@ class TermStructureProblem:
         )
 
     def solve(self, controls: Controls) -> Outcome[FactorSolution]:
-        targets, curve = self._targets.at(*self._inputs(self.market)), self.template.curve
+        targets = self._targets.at(*self._inputs(self.market))
+        curves = self.template.curve, self.template.floating_curve
         # Where the quotes need fewer factors, two mean reversions merge. J'J is flat in their gap
         # and the Hessian is not, but under stochastic volatility it is slow to compile.
         patience, start = (
@@ -153,7 +184,7 @@ class TermStructureProblem:
         solution = FactorSolution(np.asarray(search.best))
         found = _model_time_values(_unpacked(targets.template, solution.factors), targets.screen)
         fitted, errors = np.array(found)[:, : len(self.vols)].clip(0)
-        intrinsic, strikes = screens.intrinsic_and_strikes(curve, self.screen)
+        intrinsic, strikes = screens.intrinsic_and_strikes(curves, self.screen)
         quoted = np.asarray(targets.time_values)[: len(self.vols)]
         market, model = (
             np.where(np.isnan(self.prices), quoted + intrinsic, self.prices),
@@ -165,7 +196,7 @@ class TermStructureProblem:
             "target": market,
             "fitted": fitted + intrinsic,
             "market_vol": self.vols,
-            "fitted_vol": screens.flat_vols(curve, self.screen, fitted),
+            "fitted_vol": screens.flat_vols(curves, self.screen, fitted),
             "used": ~np.isnan(self.vols),
         }
         warnings = tuple(_idle_factors(model))
@@ -183,10 +214,9 @@ class TermStructureProblem:
             warnings=warnings,
         )
 
-    def _inputs(self, market: Market) -> tuple[Floats, Floats]:
-        return padded(market.vols, len(self._targets.used)), np.asarray(
-            market.curve.padded().zero_rates
-        )
+    def _inputs(self, market: Market) -> tuple[Floats, ...]:
+        rates = (np.asarray(curve.padded().zero_rates) for curve in market[1:] if curve)
+        return padded(market.vols, len(self._targets.used)), *rates
 
     @functools.cached_property
     def _targets(self) -> Targets:

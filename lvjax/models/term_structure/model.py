@@ -15,6 +15,7 @@ from jax import Array, lax
 from lvjax.engines.factor_paths import FactorBasket, SquareRoot
 from lvjax.engines.riccati import solve_riccati
 from lvjax.market.bond import Bond
+from lvjax.market.curve import Curve
 from lvjax.numerics.arrays import decay_integral, pytree, safe_sqrt, static
 from lvjax.numerics.draws import Sampling
 from lvjax.pricing.model import Model
@@ -29,18 +30,28 @@ class Hjm(Model):
     family: ClassVar[str] = "hjm"
     parameter_names: ClassVar[tuple[str, ...]] = ("volatility", "mean_reversion")
     is_gaussian: ClassVar[bool] = True
+    shifts_rates: ClassVar[bool] = True
 
     bond: Bond | None
     method: str = static()
     sampling: Sampling = static()
     volatility: Array
     mean_reversion: Array
+    _: dataclasses.KW_ONLY
+    forward_curve: Curve | None = None  # it keeps its spread over the curve
+    # Whether X is instead what a compounded rate takes off 1 over the life, which moves until its end.
+    compounds: bool = static(default=False)
 
     def padded(self) -> Self:
         # The seed reaches a kernel as the numbers of its groups of paths.
         return self.replace(
-            curve=self.curve.padded(), sampling=dataclasses.replace(self.sampling, seed=0)
-        )
+            curve=self.curve.padded(), sampling=dataclasses.replace(self.sampling, seed=0),
+            forward_curve=self.forward_curve and self.forward_curve.padded(),
+        )  # fmt: skip
+
+    def deferred(self, lag: Array) -> Self:
+        """The model in which the lives count from `lag` after the expiry, when the strike is paid."""
+        return self.replace(volatility=self.volatility * jnp.exp(-self.mean_reversion * lag))
 
     def refined(self) -> Self:
         """The model with more time steps, for a distant expiry. Gaussian steps are exact already."""
@@ -53,11 +64,16 @@ class Hjm(Model):
 
     def covariance(self, expiry: Array, lives: Array) -> Array:
         """The covariance of the log X_i; under stochastic volatility, at the expected variance."""
-        return jnp.tensordot(self._clocks(expiry), self._shapes(lives), axes=1)
+        found = jnp.tensordot(self._clocks(expiry), self._shapes(lives), axes=1)
+        if not self.compounds:
+            return found
+        nodes, weights = np.polynomial.legendre.leggauss(4)
+        fading = jnp.diagonal(self._shapes(lives[0] * (nodes + 1) / 2), axis1=1, axis2=2)
+        return jnp.asarray(found + lives[0] / 2 * self.volatility**2 @ fading @ weights)
 
-    def covariances(self, expiries: Array, lives: Array) -> Array:
+    def covariances(self, expiries: Array, lags: Array, lives: Array) -> Array:
         """`covariance` for many options, which are on the last axis of `lives` and of the result."""
-        clocks = jax.vmap(self._clocks, out_axes=1)(expiries)
+        clocks = jax.vmap(lambda t, lag: self.deferred(lag)._clocks(t), out_axes=1)(expiries, lags)
         durations = decay_integral(self.mean_reversion[:, None, None], lives[None])
         factors = zip(clocks[:, None] * durations, durations, strict=True)
         return jnp.asarray(sum(a[:, None] * b[None] for a, b in factors))
@@ -105,8 +121,9 @@ class RandomField(Hjm):
     def extra_directions(self) -> int:
         return 4
 
-    def covariances(self, expiries: Array, lives: Array) -> Array:
-        return jax.vmap(self.covariance, (0, 1), 2)(expiries, lives)
+    def covariances(self, expiries: Array, lags: Array, lives: Array) -> Array:
+        each = jax.vmap(lambda t, lag, own: self.deferred(lag).covariance(t, own), (0, 0, 1), 2)
+        return each(expiries, lags, lives)
 
     def paths(self, expiry: Array, lives: Array, amounts: Array) -> FactorBasket:
         ridge = 1e-12 * (1e-6 + lives.max() ** 2) * np.eye(len(lives))[None]
@@ -174,8 +191,15 @@ class Usv(Hjm):
                 numeraire + fade * first
             )
 
+        def accruing(left: Array) -> tuple[Array, Array]:
+            own = self.volatility * decay_integral(self.mean_reversion, left)
+            own = own.reshape(*[1] * (powers.ndim - 1), -1)
+            return 0.5 * (powers**2 - powers) * own**2, reversion + tilt * powers * own
+
+        square = 0.5 * self.vol_of_variance**2
+        start = solve_riccati(accruing, square, lives[0], 2) if self.compounds else None
         slope, integral = solve_riccati(
-            coefficients, 0.5 * self.vol_of_variance**2, expiry - self.now, self.riccati_steps
+            coefficients, square, expiry - self.now, self.riccati_steps, start
         )
         return (slope * self.variance + integral * reversion * self.long_run_variance).sum(axis=-1)
 

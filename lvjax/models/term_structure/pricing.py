@@ -7,17 +7,18 @@ at 1, and a caplet is a payer swaption of one period.
 import dataclasses
 import functools
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from lvjax.engines import edgeworth, fourier, gaussian_basket
 from lvjax.engines.lognormal import lognormal_value
 from lvjax.engines.monte_carlo import Barriers, Payoffs, forward_and_deviation, option_values
+from lvjax.errors import RowError
 from lvjax.market.bond import SAME_TIME
+from lvjax.market.periods import Periods
 from lvjax.market.products import Product
 from lvjax.models.term_structure.model import Hjm, Usv
 from lvjax.numerics.arrays import rows_of, safe_sqrt
@@ -29,14 +30,14 @@ from lvjax.pricing.batch import (
     Note,
     Priced,
     Pricer,
-    TradeError,
     concrete,
-    grouping_key,
     groups,
-    period_count,
+    last_day,
     require_products,
     stack,
+    times_key,
 )
+from lvjax.pricing.cash_flows import CashFlows
 from lvjax.pricing.compiled import Compiled, WithFallback
 from lvjax.pricing.terms import barriers_of, gamma_step
 
@@ -54,28 +55,25 @@ def batches(model: Hjm, products: Sequence[Product]) -> Iterator[Batch]:
     require_products(
         products, "this model", ("zero-bond-option", "bond-option", "caplet", "cap", "swaption")
     )
-    periods = {id(p): _periods(model, row, p) for row, p in enumerate(products)}
+    for row, product in enumerate(products):
+        if reason := _refusal(model, product):
+            raise RowError(row, reason)
+    flows = CashFlows(products, model.dates)
 
-    def simulated(p: Any) -> bool:
-        return bool(p.has_barrier or model.method == "monte-carlo")
+    def simulated(p: Product) -> bool:
+        return p.has_barrier or model.method == "monte-carlo"
 
-    def schedule(p: Any) -> Any:
-        room = periods[id(p)]
+    def schedule(row: int) -> tuple[int, object]:
+        room, p = int(flows.counts[row]), products[row]
         if model.is_gaussian and not simulated(p):
-            return room if room < 3 or model.method == "edgeworth" else -(-room // 5) * 5
-        return (
-            room,
-            grouping_key(p.expiry),
-            grouping_key(getattr(p, "maturity", None)),
-            getattr(p, "frequency", None),
-        )
+            return room if room < 3 or model.method == "edgeworth" else -(-room // 5) * 5, None
+        return room, flows.identity(row) if p.on_rate else times_key(p)
 
     for rows, part in groups(products, schedule, 512 if model.is_gaussian else 64):
-        room = schedule(part[0])
-        room = room if isinstance(room, int) else room[0]
-        contracts = dataclasses.replace(
-            stack(part), periods=room, distant=_is_distant(model, part[0])
-        )
+        contracts = stack(part, flows.periods(rows, schedule(rows[0])[0]))
+        if simulated(part[0]) and contracts.periods and contracts.periods.compounded:
+            raise RowError(rows[0], "a compounded rate is not simulated. Remove settings.method.")
+        contracts = dataclasses.replace(contracts, distant=_is_distant(model, contracts))
         yield Batch(rows, contracts, _pricer(model, contracts, simulated(part[0])), _notes)
 
 
@@ -84,7 +82,7 @@ def _pricer(model: Hjm, c: Contracts, simulated: bool) -> Pricer[Hjm]:
         replicates = replicate_numbers(model.sampling.seed)
         return Compiled(simulated_values, (1, 8), replicates, _gamma_step if c.knock else None)
     quick = Compiled(values, (4, 32, 512) if model.is_gaussian else (4, 32))
-    if not (model.is_gaussian and _has_coupons(c)):
+    if not (model.is_gaussian and _has_coupons(model, c)):
         return quick
     return WithFallback(
         quick,
@@ -93,76 +91,73 @@ def _pricer(model: Hjm, c: Contracts, simulated: bool) -> Pricer[Hjm]:
     )
 
 
-def _is_distant(model: Hjm, product: Any) -> bool:
-    last = concrete(product.maturity if product.name == "cap" else product.expiry)
-    return not model.is_gaussian and (last or 0) > _DISTANT
+def _is_distant(model: Hjm, c: Contracts) -> bool:
+    last = c.maturity if c.product == "cap" else c.expiry
+    return not model.is_gaussian and (concrete(last[0]) or 0) > _DISTANT
 
 
-def _has_coupons(c: Contracts) -> bool:
-    return c.product in ("swaption", "bond-option") and c.periods > 1
+def _has_coupons(model: Hjm, c: Contracts) -> bool:
+    if c.product == "bond-option":
+        return model.bond is not None and len(model.bond.payment_times) > 1
+    return c.product == "swaption" and c.periods is not None and c.periods.size > 1
 
 
 def _face(c: Contracts) -> float:
-    return 100.0 if "bond" in c.product else 1.0
+    return 1.0 if c.periods else 100.0
 
 
-def _periods(model: Hjm, row: int, product: Any) -> int:
-    """The number of payments, or for a cap of caplets. Refuses what cannot be priced."""
-    if product.exercise == "american" or (product.on_rate and product.has_barrier):
-        raise TradeError(
-            row, "this model has no American exercise, and barriers only on bonds. Leave it empty."
-        )
-    if product.name == "bond-option":
-        if model.bond is None:
-            raise TradeError(
-                row, "the job has no bond. Add [bond] to it, or use a zero-bond-option."
-            )
-        expiry, matures = concrete(product.expiry), concrete(model.bond.schedule[-1])
-        if expiry is not None and matures is not None and expiry >= matures - SAME_TIME:
-            raise TradeError(row, "expiry is not before the bond's maturity. Shorten it.")
-        return len(model.bond.payment_times)
-    if product.name == "caplet" and product.maturity is None and product.frequency is None:
-        raise TradeError(row, "a caplet needs its period. Give maturity or frequency.")
-    if product.name == "cap" and product.frequency is None:
-        raise TradeError(row, "a cap needs its payments a year. Give frequency.")
-    return (
-        period_count(row, product, product.frequency) if product.name in ("cap", "swaption") else 1
-    )
+def _refusal(model: Hjm, product: Product) -> str | None:
+    if product.exercise != "european" or (product.on_rate and product.has_barrier):
+        return "this model has no American exercise, and barriers only on bonds. Leave it empty."
+    if product.name != "bond-option":
+        return None
+    if model.bond is None:
+        return "the job has no bond. Add [bond] to it, or use a zero-bond-option."
+    expiry, matures = concrete(last_day(product)), concrete(model.bond.schedule[-1])
+    if expiry is not None and matures is not None and expiry >= matures - SAME_TIME:
+        return "expiry is not before the bond's maturity. Shorten it."
+    return None
 
 
-def legs(model: Hjm, c: Contracts) -> tuple[Array, ...]:
-    """One contract as options on payments, with the legs on the first axis.
+class Legs(NamedTuple):
+    """Options on payments. The strike is paid `lag` after the expiry, and the `lives` count from then."""
 
-    Each leg has an expiry, the payments' lives after it, their forward values, a strike, a sign
-    and a discount factor. A cap has a leg for each caplet; every other product has one.
-    """
-    expiry, strike, sign, used = c.expiry[None], c.strike[None], c.sign[None], jnp.ones(1)
+    expiry: Array
+    lag: Array
+    lives: Array
+    forwards: Array  # each payment's value, for delivery when the strike is paid
+    strike: Array
+    sign: Array
+    discount: Array
+
+
+def rate_legs(model: Hjm, periods: Periods, rate: Array, sign: Array) -> Legs:
+    """Swaptions or caplets, which are options on a bond struck at 1. The periods are on the last axis."""
+    cost, payments = periods.as_bond(model.curve, model.floating_curve, rate)
+    fixing, start = periods.fixing[..., 0], periods.start[..., 0]
+    expiry = jnp.where(fixing >= model.now, fixing, model.now)
+    start, live = jnp.where(start > expiry, start, expiry), cost > 0
+    forwards = jnp.where(live[..., None], payments / jnp.where(live, cost, 1.0)[..., None], 1.0)
+    lives, ones = jnp.maximum(periods.end - start[..., None], 0.0), jnp.ones_like(cost)
+    discount = cost / model.curve.discount(model.now)
+    return Legs(expiry, start - expiry, lives, forwards, ones, -sign * ones, discount)
+
+
+def legs(model: Hjm, c: Contracts) -> Legs:
+    """One contract, with its legs on the first axis. A cap has one for each caplet, and others one."""
+    if c.periods is not None:
+        periods = c.periods.one_by_one() if c.product == "cap" else rows_of(c.periods, None)
+        return rate_legs(model, periods, c.strike - model.level_shift, c.sign)
+    times, amounts, strike = c.maturity[None], jnp.full(1, 100.0), c.strike
     if c.product == "bond-option":
         assert model.bond is not None
-        lives = jnp.maximum(model.bond.payment_times - c.expiry, 0.0)[None]
-        amounts, strike = (
-            model.bond.payments(c.expiry)[None],
-            strike + model.bond.interest(c.expiry),
-        )
-    elif c.product == "zero-bond-option":
-        lives, amounts = (c.maturity - c.expiry)[None, None], jnp.full((1, 1), 100.0)
-    else:
-        number, rate = np.arange(1.0, c.periods + 1), c.strike - model.level_shift
-        period = 1 / jnp.maximum(c.frequency, 1)
-        count = jnp.round((c.maturity - c.expiry) / period)
-        if c.product == "caplet":
-            period, count = jnp.where(c.maturity > 0, c.maturity - c.expiry, period), jnp.ones(())
-        lives = (period * jnp.minimum(number, count))[None]
-        amounts = (jnp.where(number <= count, rate * period, 0.0) + (number == count))[None]
-        if c.product == "cap":
-            expiry, used = c.expiry + period * (number - 1), jnp.where(number <= count, 1.0, 0.0)
-            lives, amounts = (jnp.full((c.periods, 1), x) for x in (period, 1 + rate * period))
-        strike, sign = jnp.ones_like(expiry), -c.sign * jnp.ones_like(expiry)
-    to_expiry = model.curve.discount(expiry)
-    forwards = amounts * model.curve.discount(expiry[:, None] + lives) / to_expiry[:, None]
-    if "bond" in c.product:
-        forwards *= 1 + model.level_shift / forwards.sum()
-    return expiry, lives, forwards, strike, sign, used * to_expiry / model.curve.discount(model.now)
+        times = jnp.maximum(model.bond.payment_times, c.start)
+        amounts, strike = model.bond.payments(c.start), strike + model.bond.interest(c.start)
+    forwards = amounts * model.curve.forward_discount(c.start, times)
+    forwards *= 1 + model.level_shift / forwards.sum()
+    discount = model.curve.forward_discount(model.now, c.start)
+    found = Legs(c.expiry, c.start - c.expiry, times - c.start, forwards, strike, c.sign, discount)
+    return rows_of(found, None)
 
 
 def calls(
@@ -218,22 +213,25 @@ def calls(
 
 def _valued(model: Hjm, contracts: Contracts, careful: bool) -> Priced:
     model = model.refined() if contracts.distant else model
-    expiry, lives, forwards, strike, sign, discount = jax.vmap(legs, (None, 0), 1)(model, contracts)
+    model = model.replace(compounds=bool(contracts.periods and contracts.periods.compounded))
+    every = jax.vmap(legs, (None, 0), 1)(model, contracts)
+    forwards, strike, sign, discount = every[3:]
 
-    def leg(expiry: Array, lives: Array, forwards: Array, strike: Array) -> tuple[Array, ...]:
+    def leg(own: Legs) -> tuple[Array, ...]:
+        expiry, lag, lives, forwards, strike = own[:5]
         if not model.is_gaussian:
-            return calls(model, expiry[0], lives[0], forwards, strike)
+            return calls(model.deferred(lag[0]), expiry[0], lives[0], forwards, strike)
         if careful or (lives.shape[1] > 1 and model.method != "edgeworth"):
-            covariance, rest = model.covariances(expiry, lives.T), model.extra_directions
+            covariance, rest = model.covariances(expiry, lag, lives.T), model.extra_directions
             rule = gaussian_basket.careful_calls if careful else gaussian_basket.basket_calls
             found = rule(covariance, forwards.T, strike, rest)
             return *found, jnp.zeros_like(strike)
-        each = jax.vmap(functools.partial(calls, model))(
-            expiry, lives, forwards[:, None], strike[:, None]
+        each = jax.vmap(lambda late, *terms: calls(model.deferred(late), *terms))(
+            lag, expiry, lives, forwards[:, None], strike[:, None]
         )
         return tuple(x[:, 0] for x in each)
 
-    call, error, order = jax.vmap(leg)(expiry, lives, forwards, strike)
+    call, error, order = jax.vmap(leg)(every)
     value = call - (sign < 0) * (forwards.sum(axis=2) - strike)
     return Priced(
         (discount * value).sum(axis=0)[None],
@@ -259,20 +257,20 @@ def simulated_values(model: Hjm, contracts: Contracts, replicates: Array) -> Pri
     model = model.refined() if contracts.distant else model
     c, steps = contracts, model.sampling.steps
 
-    def leg(terms: tuple[Array, ...]) -> Array:
-        expiry, lives, forwards, strike, sign, discount = terms
+    def leg(terms: Legs) -> Array:
+        expiry, lag, lives, forwards, strike, sign, discount = terms
 
         def simulate(
             amounts: Array, strikes: Array, signs: Array, barriers: Barriers | None = None
         ) -> Array:
-            paths = model.paths(expiry[0], lives[0], amounts)
+            paths = model.deferred(lag[0]).paths(expiry[0], lives[0], amounts)
             width = max(len(amounts), len(strikes), paths.shock_count)
             draws = make_draws(
                 model.sampling, replicates, steps=steps - 1, factors=paths.shock_count, width=width
             )
             return option_values(paths, Payoffs(strikes, signs, barriers), draws)
 
-        if "bond" not in c.product:  # the strike is in the payments, so each has its own basket
+        if c.periods:  # the strike is in the payments, so each has its own basket
             each: Array = lax.map(
                 lambda one: simulate(*one)[:, 0], (forwards, strike[:, None], sign[:, None])
             )
@@ -287,7 +285,7 @@ def simulated_values(model: Hjm, contracts: Contracts, replicates: Array) -> Pri
 
 def _gamma_step(model: Hjm, contract: Contracts) -> Array:
     """An eighth of a deviation: a barrier's pathwise gamma is unbiased, but several times noisier."""
-    expiry, lives, forwards, strike, *_ = (part[0] for part in legs(model, rows_of(contract, 0)))
+    expiry, _, lives, forwards, strike, *_ = (part[0] for part in legs(model, rows_of(contract, 0)))
     level, deviation = forward_and_deviation(model.paths(expiry, lives, forwards))
     forward = level - (strike - contract.strike[0])
     return gamma_step(contract, forward, forward * deviation / 8)
@@ -298,7 +296,7 @@ def _notes(model: Hjm, c: Contracts, priced: Priced) -> Iterator[Note]:
     for error, order in zip(
         priced.extras.get("error", ()), priced.extras.get("order", ()), strict=True
     ):
-        if not _has_coupons(c):
+        if not _has_coupons(model, c):
             yield Note(None, {"method": "closed form" if model.is_gaussian else "fractional FFT"})
             continue
         other = "quadrature" if model.is_gaussian else "Fourier inversion"
