@@ -25,6 +25,7 @@ from lvjax.pricing.model import Model
 from lvjax.report import page
 from lvjax.report.panels import Shown
 from lvjax.report.rows import Rows
+from lvjax.report.verdict import gathered, verdict
 from lvjax.risk.refit import Refit
 
 if TYPE_CHECKING:
@@ -46,6 +47,9 @@ class Fit:
         self.parameters: dict[str, Any] = result["parameters"]
         self.diagnostics: dict[str, Any] = result["diagnostics"]
         self.warnings: list[str] = result["warnings"]
+        self.verdict: list[str] = result.get("verdict") or verdict(
+            result, loaded.job.valuation_date
+        )
         self.quotes = Rows(result["quotes"])
         self.tables = {name: Rows(rows) for name, rows in result["tables"].items()}
         self.standard_errors: dict[str, Any] = result.get("standard_errors", {})
@@ -110,7 +114,9 @@ class Fit:
             "model.json": self._saved_text(),
             "fit.csv": (self.quotes or self.tables.get("residuals", Rows())).to_csv(),
             "fit.png": chart,
-            "report.html": page.report_html(self._result, job, chart),
+            "report.html": page.report_html(
+                self._result, self._loaded.job.valuation_date, job, chart
+            ),
         }
         contents |= {f"{name}.csv": rows.to_csv() for name, rows in self.tables.items()}
         files.write_files({Path(folder, name): content for name, content in contents.items()})
@@ -120,7 +126,7 @@ class Fit:
         return f"<Fit {self._result['model']}: {state}, objective {self.objective:.3g}>"
 
     def _repr_html_(self) -> str:
-        return page.summary_html(self._result)
+        return page.summary_html(self._result, self._loaded.job.valuation_date)
 
     def _dated(self, model: FittedModel) -> FittedModel:
         """The model with the job's conventions. Today alone would only make `jit` compile anew."""
@@ -171,8 +177,10 @@ def calibrate(
         warnings.append("The start has other sizes than this job, so not all of it was used.")
     seconds = {key: spent + loaded.seconds[key] for key, spent in seconds.items()}
     result = _result(loaded, outcome, warnings) | {"device": chosen.platform, "seconds": seconds}
+    result = saved.plain(result)
+    result["verdict"] = verdict(result, loaded.job.valuation_date)
     with jax.default_device(chosen):
-        return Fit(loaded, outcome.solution, saved.plain(result))
+        return Fit(loaded, outcome.solution, result)
 
 
 def load(path: str | os.PathLike[str], *, settings: Mapping[str, Any] | None = None) -> Fit:
@@ -217,7 +225,12 @@ def _result(loaded: LoadedJob, outcome: Outcome[Any], warnings: list[str]) -> di
         vol_misses = (quotes["fitted_vol"] - quotes["market_vol"])[used]
         if not np.isnan(vol_misses).all():
             diagnostics["vol_rmse"] = np.sqrt(np.nanmean(vol_misses**2))
-        if (lost := used & ~(quotes["fitted_vol"] > 0)).any():
+        if "ask" in quotes:
+            outside = (quotes["fitted"] < quotes["bid"] - 1e-9) | (
+                quotes["fitted"] > quotes["ask"] + 1e-9
+            )
+            diagnostics["outside_bid_ask"] = int((used & outside).sum())
+        if (lost := used & (quotes["market_vol"] > 0) & ~(quotes["fitted_vol"] > 0)).any():
             warnings.append(
                 f"The model's time value is too small to give a volatility at {lost.sum()} of the "
                 f"quotes: row {listed(quotes['row'][lost])}."
@@ -241,10 +254,11 @@ def _result(loaded: LoadedJob, outcome: Outcome[Any], warnings: list[str]) -> di
         "converged": outcome.converged,
         "iterations": outcome.iterations,
         "objective": objective,
-        "warnings": warnings,
+        "warnings": gathered(warnings),
         "parameters": outcome.parameters,
         "diagnostics": {**diagnostics, **loaded.diagnostics, **outcome.diagnostics},
         "quotes": Rows.from_columns(quotes),
-        "tables": {name: Rows.from_columns(table) for name, table in outcome.tables.items()},
+        "tables": {name: Rows.from_columns(table) for name, table in outcome.tables.items()}
+        | loaded.tables,
         **outcome.extras,
     }

@@ -31,6 +31,7 @@ class LoadedJob(NamedTuple):
     dates: TradeDates | None
     swaps: dict[str, ParRates]  # behind each curve that was bootstrapped, by its key
     bond: Bond | None
+    tables: dict[str, list[dict[str, object]]]
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -63,5 +64,5 @@ def load_job(
     dates = reader.trade_dates
     return LoadedJob(
         job, problem, reader.snapshot(), reader.notes, reader.diagnostics, seconds, dates,
-        reader.swaps, reader.own_bond,
+        reader.swaps, reader.own_bond, reader.tables,
     )  # fmt: skip

@@ -26,6 +26,7 @@ from lvjax.pricing.book import Estimate, Progress, silent
 from lvjax.pricing.cash_flows import checked
 from lvjax.pricing.model import Model
 from lvjax.report.rows import Rows
+from lvjax.report.verdict import gathered
 from lvjax.risk.greeks import GREEKS, book_greeks
 
 if TYPE_CHECKING:
@@ -176,7 +177,7 @@ def _valuation(
         rows[row].update(plain(dict(note.columns)))
         warnings += [f"{trades.places[row]}: {note.warning}"] if note.warning else []
     return Valuation(
-        rows, total, warnings, seconds, chosen.platform, fit, isinstance(source, Product)
+        rows, total, gathered(warnings), seconds, chosen.platform, fit, isinstance(source, Product)
     )
 
 

@@ -204,12 +204,14 @@ def quote_columns(market: OptionMarket, target: Floats, fitted: Floats) -> Colum
         "market": market.price,
         "target": target,
         "fitted": fitted,
-        "market_vol": market.vol,
+        "market_vol": np.where(market.at_most, np.nan, market.vol),
         "fitted_vol": market.vol_at(fitted),
         "used": market.used,
     }
     if not np.isnan(q.bid).all():
         columns |= {"bid": q.bid, "ask": q.ask}
+    if q.delta is not None:
+        columns["delta"] = q.delta
     if q.american.any():
         columns["early_exercise_premium"] = market.premium
     return columns

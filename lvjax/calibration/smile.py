@@ -21,11 +21,11 @@ from lvjax.pricing.book import Progress
 
 HIGHEST_CHOSEN_ORDER = 6
 # A density or a forward variance under this share of Black's makes the local volatility spike.
-_MARGIN = 0.1
+MARGIN = 0.1
 # Where the penalties are checked, as shares of the reach on either side; densest at the money.
 _CHECKS = np.sinh(2.5 * np.linspace(-1, 1, 121)) / np.sinh(2.5)
 _BEND_PRICE = 0.03  # so that the wings give way before the quotes do
-_QUOTES_IN_A_BLOCK = 64
+QUOTES_IN_A_BLOCK = 64
 _STEP = 1e-6
 
 
@@ -41,7 +41,7 @@ class Slice(NamedTuple):
 def _errors_and_margins(pair: Array, data: tuple[Slice, tuple[Smiles, Array, Array]]) -> Array:
     """An expiry's weighted relative errors in volatility at a block of its quotes, then its `margins`."""
     quotes, terms = data
-    own = rows_of(_with_parameters(terms[0], pair.reshape(2, -1)), slice(1, 2))
+    own = rows_of(terms[0].with_parameters(pair.reshape(2, -1)), slice(1, 2))
     errors = quotes.weights * (own.inner_vols(quotes.moneyness[None])[0] / quotes.vols - 1)
     return xp.concatenate([errors, margins(pair, terms)])
 
@@ -54,15 +54,11 @@ def margins(pair: Array, data: tuple[Smiles, Array, Array]) -> Array:
     """
     shapes, reach, has_earlier = data
     k = reach * _CHECKS
-    jets = _with_parameters(shapes, pair.reshape(2, -1)).variance_jets(k)
+    jets = shapes.with_parameters(pair.reshape(2, -1)).variance_jets(k)
     earlier, own = has_earlier * jets[:, 0], jets[:, 1]
     share_of_time = 1 - has_earlier * shapes.expiries[0] / shapes.expiries[1]
     densities = density_ratio(xp.stack([own, 0.5 * (own + earlier)], axis=1), k[None])
     return xp.concatenate([densities.ravel(), (1 - earlier[0] / own[0]) / share_of_time])
-
-
-def _with_parameters(shapes: Smiles, table: Array | Floats) -> Smiles:
-    return dataclasses.replace(shapes, coefficients=table[:, :-2], bends=table[:, -2:])
 
 
 def regress(z: Floats, log_vols: Floats, weights: Floats, order: int) -> tuple[Floats, float]:
@@ -180,11 +176,27 @@ class SmileProblem:
     def warnings(self, smiles: Smiles) -> list[str]:
         """A warning if the penalties could not remove all arbitrage, as when the smiles are given."""
         return [
-            f"The smile at expiry {expiry:.4g} still holds arbitrage. The local volatility is bounded "
-            "there, so the model is free of it but can miss its targets."
+            self._arbitrage_left(expiry)
             for e, expiry in enumerate(smiles.expiries)
-            if margins(*_with_earlier(smiles, e, self._quoted[e].reach)).min() < 0
+            if margins(*with_earlier(smiles, e, self._quoted[e].reach)).min() < 0
         ]
+
+    def describe(self, smiles: Smiles, orders: Floats) -> list[dict[str, object]]:
+        """The smiles as the paper writes them: sigma_B and a_1, a_2, ..."""
+        powers = np.arange(smiles.coefficients.shape[1])
+        terms = np.asarray(smiles.coefficients) / np.asarray(smiles.widths)[:, None] ** powers
+        return [
+            {
+                "expiry": expiry,
+                "volatility": np.exp(row[0]),
+                "coefficients": row[1 : int(order) + 1],
+            }
+            for expiry, row, order in zip(smiles.expiries, terms, orders, strict=True)
+        ]
+
+    def strikes(self, smiles: Smiles) -> list[Floats]:
+        """For each expiry, the increasing strikes at which a model should match its smile."""
+        return [self.options.quotes.strike[rows] for rows in self.rows]
 
     @functools.cached_property
     def rows(self) -> list[Ints]:
@@ -208,10 +220,19 @@ class SmileProblem:
     def _widths(self) -> Floats:
         return np.array([max(np.abs(np.expm1(one.moneyness)).max(), 1e-3) for one in self._quoted])
 
+    def _arbitrage_left(self, expiry: float) -> str:
+        return (
+            f"The smile at expiry {expiry:.4g} still holds arbitrage. The local volatility is bounded "
+            "there, so the model is free of it but can miss its targets."
+        )
+
     def _slice(self, e: int, quoted: Floats, forward: float) -> Slice:
         """An error counts in the unit of its quote: volatility, or price."""
         q, rows, expiry = self.options.quotes, self.rows[e], self.options.expiries[e]
-        normal, k = q.kind[rows] == "normal_vol", np.log(q.strike[rows] / forward)
+        normal, k = (
+            q.kind[rows] == "normal_vol",
+            np.log(q.strikes_at(forward, quoted)[rows] / forward),
+        )
         vols = np.asarray(
             black_vols(
                 quoted[rows], normal if normal.any() else None, forward, q.strike[rows], expiry
@@ -247,15 +268,15 @@ class SmileProblem:
             parts.append((errors, jacobian.reshape(len(errors), free.size)))
 
         for e in expiries or range(len(orders)):
-            pair, data = _with_earlier(smiles, e, slices[e].reach)
+            pair, data = with_earlier(smiles, e, slices[e].reach)
             for block in _blocks(slices[e]):
                 linear = with_jacobian(_errors_and_margins, pair, (block, data))
                 (errors, found), (by_errors, slopes) = (
-                    np.split(x, [_QUOTES_IN_A_BLOCK]) for x in linear
+                    np.split(x, [QUOTES_IN_A_BLOCK]) for x in linear
                 )
                 add(errors, by_errors, e)
-            short = ~(found >= _MARGIN)
-            add(penalty * (_MARGIN - found[short]), -penalty * slopes[short], e)
+            short = ~(found >= MARGIN)
+            add(penalty * (MARGIN - found[short]), -penalty * slopes[short], e)
         # A parameter that is not fitted is pulled to zero, which keeps the search regular.
         pulls = np.where(free, _BEND_PRICE * (np.arange(size) >= size - 2), 1.0).ravel()
         residuals, jacobians = zip(*parts, (pulls * x, np.diag(pulls)), strict=True)
@@ -278,7 +299,7 @@ class SmileProblem:
 
 
 def _blocks(quotes: Slice) -> Iterator[Slice]:
-    size = _QUOTES_IN_A_BLOCK
+    size = QUOTES_IN_A_BLOCK
     for first in range(0, len(quotes.vols), size):
         k, vols, weights = (column[first : first + size] for column in quotes[:3])
         yield Slice(
@@ -286,23 +307,13 @@ def _blocks(quotes: Slice) -> Iterator[Slice]:
         )
 
 
-def _with_earlier(
+def with_earlier(
     smiles: Smiles, e: int, reach: Floats
 ) -> tuple[Array, tuple[Smiles, Array, Array]]:
     """The arguments of `margins` for one expiry."""
     pair = rows_of(smiles, np.array([max(e - 1, 0), e]))
     table = xp.concatenate([pair.coefficients, pair.bends], axis=1)
     return table.ravel(), (pair, xp.asarray(reach), xp.asarray(1.0 * (e > 0)))
-
-
-def describe(smiles: Smiles, orders: Floats) -> list[dict[str, object]]:
-    """The smiles as the paper writes them: sigma_B and a_1, a_2, ..."""
-    powers = np.arange(smiles.coefficients.shape[1])
-    terms = np.asarray(smiles.coefficients) / np.asarray(smiles.widths)[:, None] ** powers
-    return [
-        {"expiry": expiry, "volatility": np.exp(row[0]), "coefficients": row[1 : int(order) + 1]}
-        for expiry, row, order in zip(smiles.expiries, terms, orders, strict=True)
-    ]
 
 
 def field_slopes(by_parameters: Floats, by_log_forwards: Floats, prefix: str) -> dict[str, Floats]:

@@ -4,6 +4,7 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from datetime import date
 from typing import Any
 
 from rich import box
@@ -46,6 +47,21 @@ def show_facts(facts: dict[str, Any]) -> None:
         text = shown(value)
         table.add_row(key.replace("_", " "), text if len(text) < 400 else "(see --json or --out)")
     _console().print(table)
+
+
+def show_fit(result: dict[str, Any], today: date | None, details: bool) -> None:
+    """Print the verdict, then what the job is for, and with `details` all the rest."""
+    from lvjax.report.page import headline
+    from lvjax.report.verdict import leading_tables
+
+    print(*map(shown, result["verdict"]), sep="\n", end="\n\n", flush=True)
+    for title, rows in leading_tables(result, today).items():
+        print(title, flush=True)
+        show_rows(rows, rows.names)
+    facts = headline(result) if details else {}
+    if details or "discount_bond_vols" not in result["tables"]:
+        facts |= result["parameters"] | {k: result[k] for k in ("standard_errors",) if k in result}
+    show_facts(facts)
 
 
 @contextmanager

@@ -87,6 +87,9 @@ def calibrate(
         Path | None, typer.Option(help="Write model.json, fit.csv, fit.png and report.html here.")
     ] = None,
     start: Annotated[Path | None, typer.Option(help="Start from this saved model.")] = None,
+    details: Annotated[
+        bool, typer.Option("--details", help="Also print every parameter and diagnostic.")
+    ] = False,
     as_json: JsonFlag = False,
     device: DeviceFlag = Device.auto,
     precision: PrecisionFlag = None,
@@ -94,7 +97,6 @@ def calibrate(
     """Fit a job's model and print the fit."""
     settings = _prepare(device, precision, job)
     from lvjax.cli import display
-    from lvjax.report.page import headline
 
     with display.progress_display() as report:
         fit = lvjax.calibrate(job, settings=settings, start=start, device=device, progress=report)
@@ -102,15 +104,7 @@ def calibrate(
     if as_json:
         print(json.dumps(result, allow_nan=False))
     else:
-        if fit.quotes:
-            names = (
-                "observed expiry maturity strike type market target fitted market_vol fitted_vol"
-            )
-            display.show_rows(fit.quotes, names.split())
-        for name in {"bond_smile", "residuals"} & fit.tables.keys():
-            display.show_rows(fit.tables[name], fit.tables[name].names)
-        errors = {"standard_errors": fit.standard_errors} if fit.standard_errors else {}
-        display.show_facts(headline(result) | fit.parameters | errors)
+        display.show_fit(result, fit._loaded.job.valuation_date, details)
     display.tell("warning", fit.warnings)
     if out:
         fit.write(out)
@@ -143,6 +137,7 @@ def price(
     from lvjax.cli import display
     from lvjax.io import files
     from lvjax.report.rows import Rows
+    from lvjax.report.verdict import readable
 
     is_saved = _is_saved(model)
     with display.progress_display() as report:
@@ -180,6 +175,7 @@ def price(
         if has_buckets:
             vegas = zip(fit.quotes, book.total["quote_vega"], strict=True)
             buckets = Rows(quote | {"quote_vega": vega} for quote, vega in vegas)
+            buckets = readable(buckets, fit._loaded.job.valuation_date)
             display.show_rows(buckets, ("expiry", "maturity", "strike", "market_vol", "quote_vega"))
     display.tell("warning", result["warnings"])
     if out:

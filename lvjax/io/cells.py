@@ -34,9 +34,11 @@ _GAPS = {
 _ERROR = re.compile(r"#[A-Z][A-Z/0_ ]*[!?]|#N/A.*|Err:\d+|#{3,}")
 _UNITS = (("%", 100.0), ("bps", 1e4), ("bp", 1e4))
 _TENOR = re.compile(r"(\d+(?:\.\d+)?) ?(d|days?|w|wks?|weeks?|m|mos?|months?|y|yrs?|years?|年)")
+_MONTHS = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC".split()  # noqa: SIM905
 _ERAS = {"S": 1925, "H": 1988, "R": 2018}
 _NUMERIC_DATE = re.compile(r"(\d{1,2})[/.-](\d{1,2})[/.-](\d{4}|\d{2})(?:[ T]\d.*)?")
 _PLAIN = re.compile(r"-?\d+(\.\d+)?")
+_DIGITS_ALIKE = str.maketrans("23456789", "11111111")
 _GROUPED = r"[+-]?[1-9]\d{0,2}(?:%s\d{3})+"
 
 
@@ -56,8 +58,8 @@ class Ticks(NamedTuple):
 
 def tidy(cell: object) -> Cell:
     """Trimmed text with plain signs and spaces, a float or a date; None for an empty cell."""
-    if type(cell) is str and _PLAIN.fullmatch(cell) and cell.isascii():  # most cells of most files
-        return cell
+    if type(cell) is str and cell.isascii():  # most cells of most files
+        return cell.strip() or None
     if cell is None or type(cell).__name__ in ("NAType", "NaTType"):  # pandas's empty cells
         return None
     if isinstance(cell, Real) and not isinstance(cell, bool):
@@ -104,7 +106,8 @@ def _own_mark(digits: str) -> str | None:
 
 def decimal_mark(cells: Iterable[Cell]) -> str | None:
     """The decimal mark that these cells agree on, if they show one."""
-    texts = {cell for cell in cells if isinstance(cell, str)}
+    # Digits count alike, so each pattern of them is looked at once.
+    texts = {cell.translate(_DIGITS_ALIKE) for cell in cells if isinstance(cell, str)}
     marks = {_own_mark(_bare(cell)[0]) for cell in texts} - {None}
     return marks.pop() if len(marks) == 1 else None
 
@@ -237,6 +240,26 @@ def any_date(cell: Cell, order: str | None = None) -> date | None:
     return calendar_date(cell, order) or serial_date(cell)
 
 
+def month(cell: Cell, today: date | None, order: str | None = None) -> date:
+    """The first day of a month written like 2025-06, 202506, Jun 25, M5 or ZNM25, or as a date."""
+    text = f"{cell:.0f}" if isinstance(cell, float) else str(cell).upper()
+    year = number = 0
+    if parts := re.fullmatch(r"(\d{4})[-/.年]?(\d\d?)月?", text):
+        year, number = int(parts[1]), int(parts[2])
+    elif (parts := re.fullmatch(r"([A-Z]{3})[A-Z]*[- ']*(\d\d|\d{4})", text)) and parts[
+        1
+    ] in _MONTHS:
+        year, number = _Centuries().convertyear(int(parts[2])), _MONTHS.index(parts[1]) + 1
+    elif today and (parts := re.fullmatch(r"\w*?([FGHJKMNQUVXZ])(\d\d?)", text)):
+        year = today.year + (int(parts[2]) - today.year) % 10 ** len(parts[2])
+        number = "FGHJKMNQUVXZ".index(parts[1]) + 1
+    if 1900 < year < 2200 and 1 <= number <= 12:
+        return date(year, number, 1)
+    if (day := any_date(cell, order)) is None:
+        raise ValueError(f"'{str(cell)[:40]}' is not a month. Write it like 2025-06.")
+    return day.replace(day=1)
+
+
 def _worded_date(cell: str) -> date:
     try:
         # Two defaults show whether the text gave all of day, month and year.
@@ -255,8 +278,10 @@ def _worded_date(cell: str) -> date:
 
 def _months_and_days(cell: Cell) -> tuple[float, float] | None:
     text = cell.lower() if isinstance(cell, str) else ""
+    if not text[:1].isdigit() or text[-1].isdigit():
+        return None
     parts = [_TENOR.fullmatch(part.strip()) for part in re.findall(r"[\d.]+[^\d.]*", text)]
-    if not text[:1].isdigit() or not all(parts):
+    if not all(parts):
         return None
     spans = [(float(part[1]), part[2][0].replace("年", "y")) for part in parts if part]
     months = sum(count * {"m": 1, "y": 12}.get(unit, 0) for count, unit in spans)
@@ -285,9 +310,10 @@ def term(cell: Cell, today: date | None, mark: str | None, order: str | None) ->
 
 
 def years(
-    cell: Cell, today: date | None, mark: str | None = ".", order: str | None = None
-) -> float:
-    """Years from today, from a number, a tenor or a date."""
+    cell: Cell, today: date | None, mark: str | None = ".", order: str | None = None,
+    intraday: float = 0.0,
+) -> float:  # fmt: skip
+    """Years from today, from a number, a tenor or a date. `intraday` years are added to a date."""
     if (time := tenor(cell, today)) is None:
         if (day := any_date(cell, order)) is None:
             try:
@@ -300,7 +326,7 @@ def years(
         elif today is None:
             raise ValueError(f"the date {day} needs today's. Add valuation_date to the job.")
         else:
-            time = (day - today).days / 365
+            time = (day - today).days / 365 + intraday
     if abs(time) > LONGEST_YEARS:
         raise ValueError(
             f"{time:g} years is beyond the limit of {LONGEST_YEARS:g}. "

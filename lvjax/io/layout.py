@@ -37,6 +37,12 @@ _ALIASES = {
     "forward": "fwd forwardrate",
     "date": "day observationdate effectivedate fixingdate 基準日",
     "rate": "fixing value sofr estr sonia tona euribor",
+    "future": "futures futureprice futuresprice underlying underlyingprice",
+    "month": "contractmonth deliverymonth",
+    "coupon": "cpn couponrate",
+    "maturity": "maturitydate",
+    "issued": "issuedate dateddate accrualstart",
+    "conversion_factor": "cf factor pricefactor",
     "start": "startdate effective effectivedate",
 }
 _UNIT = re.compile(r"[ _(\[]*(?:in )?(%|(?<![a-z])(?:pct|percent|bps?))[)\]]?$")
@@ -202,7 +208,7 @@ def trim(grid: Grid, name: str, notes: list[str]) -> Grid:
         units = tuple(map(header_unit, rows.pop(0)[1]))
 
     def is_prose(row: list[Cell], last: bool) -> bool:
-        if any(map(cells.is_error, row)):
+        if not (last or any(str(cell)[0] == "#" for cell in row)) or any(map(cells.is_error, row)):
             return False
         first, *rest = (cell for cell in row if is_filled(cell))
         if not isinstance(first, str) or is_number(first) or is_time(first):

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from lvjax.errors import InputError
 from lvjax.io.cells import Ticks
-from lvjax.io.schema import BondSection, Job, QuotedJob
+from lvjax.io.schema import EXPIRING_TODAY, BondSection, Job, QuotedJob
 from lvjax.io.table import Conventions, Table
 from lvjax.market.bond import Bond
 from lvjax.market.calendars import Days, as_days
@@ -47,7 +47,7 @@ def conventions_of(job: Job, saved: bool = False) -> Conventions:
     files = job.files
     return Conventions(
         job.valuation_date, unit, files.decimal, files.date_order, files.encoding, saved, job.ticks,
-        job.conventions is not None,
+        job.intraday, job.conventions is not None,
     )  # fmt: skip
 
 
@@ -58,6 +58,7 @@ class Reader:
         self.job, self.name, self.folder = job, name, folder
         self.conventions = conventions_of(job, saved)
         self.diagnostics: dict[str, float] = {}  # what the inputs imply, for the result
+        self.tables: dict[str, list[dict[str, object]]] = {}  # likewise
         self._tables: dict[str, Table] = {}
         self._notes: list[str] = []
         self.swaps: dict[str, ParRates] = {}  # behind each curve that was bootstrapped
@@ -118,11 +119,13 @@ class Reader:
             (document[section] if section else document)[last] = table.parsed
         return document
 
-    def table(self, key: str, source: Any, known: Collection[str], **shape: Any) -> Table:
+    def table(
+        self, key: str, source: Any, known: Collection[str], name: str = "", **shape: Any
+    ) -> Table:
         """The table that the job's `key` names or holds."""
         if isinstance(source, str | os.PathLike):
             source = self.folder / source
-        self._tables[key] = Table(source, key, known, self.conventions, **shape)
+        self._tables[key] = Table(source, name or key, known, self.conventions, **shape)
         return self._tables[key]
 
     def sampling(self, steps: int = Sampling.steps) -> Sampling:
@@ -161,15 +164,35 @@ class Reader:
             raise self.fault("bond", str(error)) from None
         return self.own_bond
 
-    def option_quotes(self, job: QuotedJob, vol_limit: float, american: bool = False) -> Quotes:
-        """Quotes of options on a positive underlying. `american` is the style of rows with none."""
-        known = ("expiry", "strike", "type", "exercise", *KINDS, "ask")
-        wide = ("expiry", "strike", job.quote_column or "vol")
-        table = self.table("quotes", job.quotes, known, wide=wide)
+    def option_table(
+        self, job: QuotedJob, key: str, source: object, *more: str, name: str = ""
+    ) -> Table:
+        """A table of options on a positive underlying, which may have `more` columns."""
+        known = ("expiry", "strike", "type", "exercise", *KINDS, "ask", *more)
+        return self.table(
+            key, source, known, name, wide=("expiry", "strike", job.quote_column or "vol")
+        )
+
+    def option_quotes(
+        self, job: QuotedJob, vol_limit: float, american: bool = False, table: Table | None = None
+    ) -> Quotes:
+        """The quotes in `table`, or in the job's own. `american` is the style of rows with none.
+
+        A row that gives a delta has a strike of NaN, until the forward is known.
+        """
+        table = table or self.option_table(job, "quotes", job.quotes)
         table.split_suffix("strike", "CP", "type")
-        expiry, strike = self.expiries(table, job), table.numbers("strike", ticks=job.ticks)
+        expiry = self.expiries(table, job)
+        strike = table.numbers("strike", "delta" not in table, ticks=job.ticks)
         table.refuse(strike <= 0, "strike", "it must be positive, as this underlying is. Zero and "
                      "negative strikes need a rate model with normal or shifted volatilities.")  # fmt: skip
+        delta = None
+        if (by_delta := np.isnan(strike)).any():
+            delta = np.where(by_delta, np.abs(table.numbers("delta", by_delta, ~by_delta)), np.nan)
+            delta /= 100 if np.nanmin(delta) >= 1 else 1
+            table.refuse(
+                (delta <= 0) | (delta >= 1), "delta", "give one between 0 and 1, or all in percent."
+            )
         sign = np.array(
             [
                 {"call": 1.0, "put": -1.0, None: 0.0}[w]
@@ -179,9 +202,15 @@ class Reader:
         kind, value, bid, ask = self.quote_values(table, job, vol_limit, on_rate=False)
         priced = ~np.isin(kind, KINDS[:2])
         table.refuse(priced & (sign == 0), "type", "a price needs its type. Write call or put.")
+        table.refuse(by_delta & (sign == 0), "type", "a delta needs its type. Write call or put.")
+        table.refuse(
+            by_delta & (kind != "vol"), "delta", "it goes with a Black vol. Give that, or a strike."
+        )
         styles = table.words("exercise", EXERCISES)
         early = np.array([american if style is None else style == "american" for style in styles])
-        return Quotes(table.name, table.rows, expiry, strike, sign, kind, value, bid, ask, early)
+        return Quotes(
+            table.name, table.rows, expiry, strike, sign, kind, value, bid, ask, early, delta
+        )
 
     def expiries(self, table: Table, job: QuotedJob) -> Floats:
         """The quotes' expiries, which must lie ahead."""
@@ -192,7 +221,9 @@ class Reader:
                 f"{table.name}: there is no column 'expiry'. Add it, or the job key expiry."
             )
         expiry = table.times("expiry")
-        table.refuse(expiry < 1e-6, "expiry", "it is not after today. Remove the row.")
+        table.refuse(
+            expiry < 1e-6, "expiry", f"it is not after today. Remove the row. {EXPIRING_TODAY}"
+        )
         if len(expiry) > MOST_QUOTES or len(np.unique(expiry)) > MOST_EXPIRIES:
             limits = f"{MOST_QUOTES:,} quotes or {MOST_EXPIRIES} expiries"
             raise InputError(f"{table.name}: it is over the limit of {limits}. Split it.")

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import math
-from datetime import date
+from datetime import date, time
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +27,7 @@ def plain(value: Any) -> Any:
         return [plain(item) for item in value]
     if hasattr(value, "__array__"):
         return plain(np.asarray(value).tolist())
-    return value.isoformat() if isinstance(value, date) else value
+    return value.isoformat() if isinstance(value, date | time) else value
 
 
 def dumps(job: dict[str, Any], solution: dict[str, Any], result: dict[str, Any]) -> str:

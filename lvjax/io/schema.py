@@ -1,6 +1,7 @@
 """The keys and value types that all jobs share, and their error messages."""
 
 import dataclasses
+import datetime
 import math
 import typing
 from collections.abc import Callable, Iterable
@@ -24,6 +25,7 @@ from lvjax.market.dates import DayCount, Stub
 from lvjax.market.government import ISSUERS
 from lvjax.market.units import RATE_LIMIT, VOL_LIMIT
 
+EXPIRING_TODAY = "For an option that expires today, give valuation_time and expiry_time."
 S = TypeVar("S", bound="Section")
 
 
@@ -37,7 +39,8 @@ def _decimal(limit: float) -> BeforeValidator:
 
 def _years(value: Any, info: ValidationInfo) -> float:
     context = info.context or {}
-    return cells.years(cells.tidy(value), context.get("today"), order=context.get("order"))
+    intraday = context.get("intraday", 0.0) * (info.field_name == "expiry")
+    return cells.years(cells.tidy(value), context.get("today"), ".", context.get("order"), intraday)
 
 
 def _years_or_date(value: Any, info: ValidationInfo) -> float | date:
@@ -73,6 +76,10 @@ Span = Annotated[
 Maturity = Annotated[float | date, BeforeValidator(_years_or_date)]
 DayOrYears = Annotated[date | float, BeforeValidator(_day_or_years)]
 Day = Annotated[date, BeforeValidator(_day)]
+Month = Annotated[
+    date,
+    BeforeValidator(lambda v, info: cells.month(cells.tidy(v), (info.context or {}).get("today"))),
+]
 Frequency = Literal[1, 2, 3, 4, 6, 12]
 QuoteColumn = Literal["vol", "normal_vol", "price", "forward_price", "bid"]
 
@@ -91,7 +98,7 @@ class Files(Section):
     encoding: str | None = None
 
 
-def _one_of(names: Iterable[str], tidied: Callable[[str], str]) -> BeforeValidator:
+def one_of(names: Iterable[str], tidied: Callable[[str], str]) -> BeforeValidator:
     def parse(value: object) -> str:
         if (name := tidied(str(value).strip())) not in names:
             raise ValueError(f"'{value}' is unknown. {suggest(name, names)}")
@@ -106,8 +113,8 @@ Lag = Annotated[int, Field(ge=0, le=30)]
 class ConventionsSection(Section):
     """A market's conventions by `name`, and those of its terms that are to differ."""
 
-    name: Annotated[str, _one_of(CONVENTIONS, str.upper)]
-    calendar: Annotated[str, _one_of(typing.get_args(CalendarName), str.lower)] | None = None
+    name: Annotated[str, one_of(CONVENTIONS, str.upper)]
+    calendar: Annotated[str, one_of(typing.get_args(CalendarName), str.lower)] | None = None
     spot_lag: Lag | None = None
     payment_lag: Lag | None = None
     fixed_day_count: DayCount | None = None
@@ -159,7 +166,7 @@ class BondSection(Section):
     coupon: Annotated[Rate, Field(ge=0)]
     maturity: Maturity
     frequency: Frequency | None = None
-    issuer: Annotated[str, _one_of(ISSUERS, str.lower)] | None = None
+    issuer: Annotated[str, one_of(ISSUERS, str.lower)] | None = None
     issued: Day | None = None
     first_coupon: Day | None = None
 
@@ -176,6 +183,7 @@ class Settings(Section):
     precision: Literal["float64", "float32"] = "float64"
     method: Literal["auto", "edgeworth", "monte-carlo"] | None = None
     smoothing: NotNegative | None = None
+    smile: Literal["svi", "polynomial"] | None = None
     smile_order: Annotated[int, Field(ge=0, le=20)] | None = None
     optimizer: Literal["levenberg-marquardt", "lm", "lbfgs", "l-bfgs", "adam"] | None = None
     max_iterations: Annotated[int, Field(ge=1, le=1_000_000)] | None = None
@@ -187,12 +195,25 @@ class Job(Section):
     model: str
     variant: Literal["default", "published"] = "default"
     valuation_date: Day | None = None
+    valuation_time: datetime.time | None = None
+    expiry_time: datetime.time | None = None
     conventions: AnyConventions | None = None
     fixings: Any = None
     unit: Literal["decimal", "percent", "bp"] = "decimal"
     files: Files = Field(default_factory=Files)
     curve: AnyCurve | None = None
     settings: Settings = Field(default_factory=Settings)
+
+    @property
+    def intraday(self) -> float:
+        """The years from the time of day of the valuation to that at which options expire."""
+        if self.valuation_time is None or self.expiry_time is None:
+            return 0.0
+        now, then = (
+            t.hour + t.minute / 60 + t.second / 3600
+            for t in (self.valuation_time, self.expiry_time)
+        )
+        return (then - now) / (24 * 365)
 
     @property
     def ticks(self) -> cells.Ticks:
@@ -211,13 +232,16 @@ class QuotedJob(Job):
 def validate(schema: type[S], raw: dict[str, Any], name: str, saved: bool) -> S:
     """Check a job's keys, and report the first fault with its key and remedy."""
     files = raw.get("files")
-    context = {
+    context: dict[str, object] = {
         "saved": saved,
         "order": files.get("date_order") if isinstance(files, dict) else None,
     }
     try:
-        dated = {"model": "", "valuation_date": raw.get("valuation_date")}
-        context["today"] = Job.model_validate(dated, context=context).valuation_date
+        when = {key: raw.get(key) for key in ("valuation_date", "valuation_time", "expiry_time")}
+        dated = Job.model_validate({"model": ""} | when, context=context)
+        if (dated.valuation_time is None) != (dated.expiry_time is None):
+            raise InputError(f"{name}: valuation_time and expiry_time go together. Give both.")
+        context |= {"today": dated.valuation_date, "intraday": dated.intraday}
         return schema.model_validate(raw, context=context)
     except ValidationError as failure:
         # A misspelt key also shows as a missing one, and the misspelling is the better clue.
@@ -229,6 +253,8 @@ def validate(schema: type[S], raw: dict[str, Any], name: str, saved: bool) -> S:
         reason = "it is missing. Add it."
     elif error["type"] == "value_error":
         reason = str(error["ctx"]["error"])
+    elif error["type"] == "greater_than" and path == ["expiry"]:
+        reason = f"it is not after today. {EXPIRING_TODAY}"
     elif error["type"] == "model_type":
         reason = f"it must be a table. Write it as [{'.'.join(path)}] with its keys below."
     else:

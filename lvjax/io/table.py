@@ -48,6 +48,7 @@ class Conventions:
     encoding: str | None = None
     saved: bool = False
     ticks: cells.Ticks = dataclasses.field(default_factory=cells.Ticks)
+    intraday: float = 0.0  # years from the time of valuation to that at which options expire
     dated: bool = False  # whether a market's conventions turn tenors into dates
 
 
@@ -74,6 +75,8 @@ class Table:
         if isinstance(source, str | os.PathLike):
             self.name = str(source)
             grid = layout.read_grid(Path(source), known, bool(wide) or series, conventions.encoding)
+        elif isinstance(source, layout.Grid):
+            grid = source
         else:
             grid = _in_memory(source, name, known)
         written, guess = dict(grid.rows), grid.guessed_code_page
@@ -189,7 +192,7 @@ class Table:
         return values
 
     def numbers(
-        self, column: str, required: bool = True, gaps: ArrayLike = False, *,
+        self, column: str, required: ArrayLike = True, gaps: ArrayLike = False, *,
         ticks: cells.Ticks | None = None, per_unit: bool = False,
     ) -> Floats:  # fmt: skip
         """Plain numbers, NaN where empty. `ticks` allows prices in 32nds or 64ths.
@@ -239,10 +242,19 @@ class Table:
     ) -> Floats:
         """Years from today; with `span`, lengths of time that no calendar applies to."""
         today = None if span else self.conventions.today
-        found = self.read(
-            column, lambda c: cells.years(c, today, self._mark, self._order), required, gaps
+        terms = today, self._mark, self._order, self.conventions.intraday * (column == "expiry")
+        return np.array(self.read(column, lambda c: cells.years(c, *terms), required, gaps), float)
+
+    def months(self, column: str) -> list[date | None]:
+        """The first days of months."""
+        today = self.conventions.today
+        return self.read(column, lambda c: cells.month(c, today, self._order), False)
+
+    def is_numeric(self, column: str) -> bool:
+        """Whether a column holds values, and not only words."""
+        return column in self and not all(
+            isinstance(cell, str) and cell[0].isalpha() for cell in self._cells[column] if cell
         )
-        return np.array(found, float)
 
     def terms(self, column: str, required: ArrayLike = True, gaps: ArrayLike = False) -> list[Any]:
         """Dates, tenors or years, as they were written, for conventions to turn into days."""

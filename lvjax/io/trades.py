@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lvjax.errors import InputError
 from lvjax.io.cells import Ticks
@@ -73,7 +74,13 @@ def read_trades(source: TradeSource, conventions: Conventions) -> Trades:
         pairs = zip(kinds, given, strict=True)
         return np.array([kind is Swap or (has and kind in (Cap, Caplet)) for kind, has in pairs])
 
-    times = table.terms if conventions.dated else table.times
+    def times(column: str, required: ArrayLike, gaps: ArrayLike) -> Iterable[object]:
+        """Years; but under conventions a product on a rate keeps its dates and tenors."""
+        on_rate = [conventions.dated and kind.on_rate for kind in kinds]
+        years = [] if all(on_rate) else table.times(column, required, gaps).tolist()
+        written = table.terms(column, required, gaps) if any(on_rate) else []
+        return [(written if dated else years)[n] for n, dated in enumerate(on_rate)]
+
     terms: dict[str, Any] = {name: _levels(table, name, kinds) for name in _LEVELS} | {
         "frequency": table.numbers("frequency", False, unused_by("frequency")),
         "start": (starts := times("start", False, unused_by("start"))),

@@ -1,7 +1,8 @@
 """Finds and names static arbitrage among option quotes.
 
 Only a position that could be traded counts: bought at the ask and sold at the bid, where a quote
-has them. No price is interpolated in a way that the quotes themselves do not bound.
+has them, or else beyond the rounding to its tick.
+No price is interpolated in a way that the quotes themselves do not bound.
 """
 
 import dataclasses
@@ -25,7 +26,10 @@ def find_arbitrage(market: OptionMarket, shift: float = 0.0) -> list[str]:
     puts = np.asarray(
         option_value(market.forward, q.strike, q.expiry, np.nan_to_num(market.vol), -1)
     )
-    half = np.nan_to_num(0.5 * (q.ask - q.bid)) / market.scale
+    low, high = market.time_value_ranges()
+    ranged = ~np.isnan(low)
+    puts = np.where(ranged, np.maximum(q.strike - market.forward, 0) + (low + high) / 2, puts)
+    half = np.where(ranged, high - low, q.tick / market.scale) / 2
     slices = [_one_a_strike(market, expiry) for expiry in market.expiries]
     quoted, slack = (
         dataclasses.replace(q, strike=q.strike - shift),
@@ -34,6 +38,8 @@ def find_arbitrage(market: OptionMarket, shift: float = 0.0) -> list[str]:
     found = [s for index in slices for s in strike_arbitrage(quoted, index, puts, half, slack)]
     k, bid, ask = (x / market.forward for x in (q.strike, puts - half, puts + half))
     for early, late in itertools.pairwise(slices):
+        if q.future is not None and q.future[early[0]] != q.future[late[0]]:
+            continue
         # A later put is worth at most the chord between its neighbours.
         ceiling = np.interp(k[early], k[late], ask[late], left=np.inf, right=np.inf)
         dear = early[bid[early] > ceiling + _ROUNDING]

@@ -25,6 +25,14 @@ class Issuer(NamedTuple):
     )
     month_end: bool = False  # whether a bond that matures at a month's end pays at month ends
     by_365: bool = False  # interest accrues ACT/365F, and not ACT/ACT ICMA
+    long_first: bool = False  # whether a first period of under half a year is joined to the next
+
+    def first_coupon(self, issued: date | None, maturity: date) -> date | None:
+        """When a new bond first pays, if by this issuer's habit that is not on its first coupon date."""
+        if not self.long_first or issued is None:
+            return None
+        dates = coupon_dates(maturity, self.frequency, issued, self.month_end)
+        return dates[2] if len(dates) > 2 and (dates[1] - issued).days < 183 else None
 
     def settlement(self, days: Days) -> Days:
         """When the bonds that are traded on these days change hands."""
@@ -33,7 +41,7 @@ class Issuer(NamedTuple):
 
 ISSUERS: dict[str, Issuer] = {
     "treasury": Issuer("us-bonds", 2, 1, month_end=True),
-    "bund": Issuer("target", 1, 2),
+    "bund": Issuer("target", 1, 2, long_first=True),
     "oat": Issuer("target", 1, 2),
     "btp": Issuer("target", 2, 2, month_end=True),
     "gilt": Issuer("london", 2, 1, ex_dividend_days=7),
@@ -48,7 +56,8 @@ def government_bond(
     """A bond under the conventions of `issuer`: treasury, bund, oat, btp, gilt or jgb.
 
     `coupon` is the annual rate as a decimal. Interest runs from `issued`, which makes the first
-    coupon short, or long if `first_coupon` says so. The bond's times are years from `today`, ACT/365F;
+    coupon short, or long if `first_coupon` says so or it is a Bund's of under half a year.
+    The bond's times are years from `today`, ACT/365F;
     `bond.accrued(bond.settlement)` is what a buyer pays today on top of the clean price.
     """
     if (terms := ISSUERS.get(issuer.lower())) is None:
@@ -56,6 +65,7 @@ def government_bond(
     maturity, today, issued, first_coupon = map(as_date, (maturity, today, issued, first_coupon))  # type: ignore[assignment]
     if maturity <= max(today, issued or today):
         raise InputError(f"The bond matures on {maturity}, before today or its issue. Correct it.")
+    first_coupon = first_coupon or terms.first_coupon(issued, maturity)
     since = min(today, issued or today) if first_coupon and first_coupon > today else today
     dates = coupon_dates(maturity, terms.frequency, since, terms.month_end)
     if first_coupon and first_coupon > today and (first_coupon not in dates or not issued):

@@ -33,6 +33,30 @@ class Quotes:
     bid: Floats
     ask: Floats
     american: Flags
+    delta: Floats | None = None  # of the rows that give one in place of a strike; else NaN
+    future: Ints | None = None  # which of several futures each row is on
+    tick: float = 0.0  # that prices are rounded to
+    rounded_up: bool = False
+
+    @property
+    def ranges(self) -> tuple[Floats, Floats]:
+        """The least and the most that each quote says its price is; NaN for an exact one."""
+        rounded = np.where(~self.in_vol & (self.tick > 0), self.value, np.nan)
+        top = rounded + (0.0 if self.rounded_up else self.tick / 2)
+        low, high = top - self.tick, np.maximum(top, self.tick * (rounded == 0))
+        return np.where(np.isnan(self.bid), low, self.bid), np.where(
+            np.isnan(self.ask), high, self.ask
+        )
+
+    def strikes_at(self, forward: Real, vols: Floats) -> Floats:
+        """The strikes. Those of quotes by delta follow the forward and the Black volatilities."""
+        if self.delta is None:
+            return self.strike
+        from scipy.special import ndtri
+
+        deviation = vols * np.sqrt(self.expiry)
+        found = forward * np.exp(deviation * (deviation / 2 - self.sign * ndtri(self.delta)))
+        return np.where(np.isnan(self.delta), self.strike, found)
 
     @property
     def in_vol(self) -> Flags:
@@ -50,7 +74,8 @@ class OptionMarket:
     """Quotes as European options.
 
     A price in the quotes' units is scale * (undiscounted Black price) + premium, where `premium`
-    is the value of early exercise. Quotes that are not `used` have a `vol` of NaN.
+    is the value of early exercise. Quotes that are not `used` have a `vol` of NaN. One that only
+    says `at_most` what its time value is has the `vol` of half of that.
     """
 
     quotes: Quotes
@@ -61,6 +86,7 @@ class OptionMarket:
     price: Floats
     vol: Floats
     warnings: tuple[str, ...]
+    at_most: Flags
 
     @property
     def used(self) -> Flags:
@@ -87,6 +113,12 @@ class OptionMarket:
     def vol_at(self, price: Floats) -> Floats:
         """Black volatilities of prices in the quotes' units; NaN outside the price's bounds."""
         return _vols(self.quotes, (price - self.premium) / self.scale, self.forward, self.sign)
+
+    def time_value_ranges(self) -> tuple[Floats, Floats]:
+        """`Quotes.ranges` as undiscounted European time values, which are not negative."""
+        intrinsic = np.maximum(self.sign * (self.forward - self.quotes.strike), 0)
+        low, high = ((x - self.premium) / self.scale - intrinsic for x in self.quotes.ranges)
+        return np.where(self.at_most, 0.0, low.clip(0)), high.clip(0)
 
     def vega(self) -> Floats:
         """d price / d vol of each quote; NaN where it is not used."""
@@ -120,9 +152,16 @@ def black_vols(vols: Real, normal: Flags | None, forward: Real, strike: Real, t:
 
 
 def as_european(
-    quotes: Quotes, forward: Floats, discount: Floats, premium: Floats | None = None
+    quotes: Quotes,
+    forward: Floats,
+    discount: Floats,
+    premium: Floats | None = None,
+    as_ranges: bool = False,
 ) -> OptionMarket:
-    """Find each quote's price and Black volatility, setting aside those that have none."""
+    """Find each quote's price and Black volatility, setting aside those that have none.
+
+    Read `as_ranges`, a quote is kept if any price in its range has a volatility.
+    """
     q, premium = quotes, np.zeros(len(forward)) if premium is None else premium
     sign = np.where(q.sign == 0, np.where(q.strike >= forward, 1.0, -1.0), q.sign)
     scale = np.where(q.kind == "forward_price", 1.0, discount)
@@ -137,7 +176,13 @@ def as_european(
     price = np.where(q.in_vol, scale * value + premium, q.value)
     floor = scale * np.maximum(sign * (forward - q.strike), 0) + premium
     cap = scale * np.where(sign > 0, forward, q.strike) + premium
-    no_bid, warnings = q.bid == 0, []
+    (low, high), noise = q.ranges, 1e-9 * forward
+    at_most = as_ranges & (low <= floor + noise) & (high > floor + noise) & (high < cap)
+    if at_most.any():
+        vol = np.where(
+            at_most, _vols(q, ((floor + high) / 2 - premium) / scale, forward, sign), vol
+        )
+    no_bid, warnings = (q.bid == 0) & ~at_most, []
     for i in np.flatnonzero(~(vol > 0) & ~no_bid):
         bound = f"is not above its intrinsic value of {floor[i]:.6g}"
         if price[i] >= cap[i]:
@@ -152,14 +197,14 @@ def as_european(
         raise InputError(
             f"{warnings[0]} No usable quote is left. Check the underlying's price and the units."
         )
-    return OptionMarket(q, forward, scale, sign, premium, price, vol, tuple(warnings))
+    return OptionMarket(q, forward, scale, sign, premium, price, vol, tuple(warnings), at_most)
 
 
-def parity_forward(quotes: Quotes, discount: Floats) -> float | None:
-    """K + (call - put) / discount, the median over the five pairs nearest the money."""
+def parity_forward(quotes: Quotes, discount: Floats, rows: Flags) -> float | None:
+    """K + (call - put) / discount, the median over the five pairs of `rows` nearest the money."""
     scale = np.where(quotes.kind == "forward_price", 1.0, discount)
     sides: dict[tuple[float, float], dict[float, float]] = {}
-    for i in np.flatnonzero(~quotes.in_vol & (quotes.bid != 0)):
+    for i in np.flatnonzero(rows & ~quotes.in_vol & (quotes.bid != 0)):
         pair = sides.setdefault((quotes.expiry[i], quotes.strike[i]), {})
         pair[quotes.sign[i]] = quotes.value[i] / scale[i]
     gaps = [(p[1] - p[-1], strike) for (_, strike), p in sides.items() if len(p) == 2]
@@ -169,7 +214,7 @@ def parity_forward(quotes: Quotes, discount: Floats) -> float | None:
 
 def listed(values: Iterable[float]) -> str:
     """Numbers for a sentence: '1, 2 and 3'."""
-    *most, last = (f"{value:.10g}" for value in values)
+    *most, last = (f"{value:.7g}" for value in values)
     return f"{', '.join(most)} and {last}" if most else last
 
 

@@ -3,6 +3,9 @@
 Throughout, k = log(strike / forward) and w = vol^2 * expiry is the total variance.
 """
 
+import dataclasses
+from typing import Self
+
 import numpy as np
 from jax import Array
 
@@ -12,6 +15,9 @@ from lvjax.numerics.polynomial import powers
 
 # A falling wing gives up at most this share of the variance at its edge.
 _DEEPEST_FALL = 0.75
+# In deviations. Narrower bumps would put ripples in the local volatility.
+_BUMP_WIDTH, _BENDS_FROM = 0.8, 3.0
+BUMPS = _BUMP_WIDTH * np.arange(-4.0, 5.0)
 
 
 @pytree
@@ -36,6 +42,10 @@ class Smiles:
         """Each polynomial's vol * sqrt(expiry) at the money."""
         return xp.exp(self.coefficients[:, 0]) * xp.sqrt(self.expiries)
 
+    def with_parameters(self, table: Array | Floats) -> Self:
+        """The smiles whose coefficients, and then two bends, are the rows of `table`."""
+        return dataclasses.replace(self, coefficients=table[:, :-2], bends=table[:, -2:])
+
     def inner_vols(self, k: Array | Floats) -> Array:
         """The polynomials' volatilities at points shaped (expiries, points), between the edges."""
         z = xp.expm1(k) / self.widths[:, None]
@@ -56,10 +66,8 @@ class Smiles:
         rise = slope * s + curvature * (s - 1 + fade) + bend * (s - 2 + (s + 2) * fade)
         first = slope + curvature * (1 - fade) + bend * (1 - (s + 1) * fade)
         second = (curvature + bend * s) * fade
-        fall = xp.tanh(xp.where(rise > 0, 0.0, rise) / _DEEPEST_FALL)
-        growth, easing = 1 + xp.where(rise > 0, rise, _DEEPEST_FALL * fall), 1 - fall * fall
-        bent = easing * (second - 2 * fall * first * first / _DEEPEST_FALL)
-        return xp.stack([w * growth, length * easing * first, bent])
+        growth, first, second = _kept_positive(rise, first, second)
+        return xp.stack([w * growth, length * first, second])
 
     def total_variance(self, k: Array | Floats) -> Array:
         """w, shaped (expiries, points)."""
@@ -81,6 +89,56 @@ class Smiles:
             first * dz,
             (second + first * first) * dz * dz + first * dz,
         )
+
+
+@pytree
+class SviSmiles(Smiles):
+    """SVI in units of each smile's own deviation, times a smooth correction near the money.
+
+    With s = exp(c0) sqrt(expiry), x = k / s and the coefficients c0, c1, ...,
+
+        w = s^2 (1 + c1 x + c2 (sqrt((x - c4)^2 + a^2) - sqrt(c4^2 + a^2))) exp(2 B(x))
+
+    where a = 0.8 + 0.7 exp(c3), and B is a sum of normal bumps at `BUMPS`, whose heights are the other
+    coefficients. Each of the `bends` adds a slope from three deviations out. `edges` only record
+    how far the quotes reach.
+    """
+
+    def inner_vols(self, k: Array | Floats) -> Array:
+        return xp.sqrt(self.total_variance(k) / self.expiries[:, None])
+
+    def variance_jets(self, k: Array | Floats) -> Array:
+        s, (skew, wings, width, centre) = (
+            self.deviations[:, None],
+            self.coefficients.T[1:5, :, None],
+        )
+        x, square = k / s if k.ndim > 1 else k[None] / s, (0.8 + 0.7 * xp.exp(width)) ** 2
+        root = xp.sqrt((x - centre) ** 2 + square)
+        rise = skew * x + wings * (root - xp.sqrt(centre**2 + square))
+        first, second = skew + wings * (x - centre) / root, wings * square / root**3
+        for side, bend in zip((-1.0, 1.0), self.bends.T[..., None], strict=True):
+            past = side * x - _BENDS_FROM
+            turned = 0.5 + 0.5 * xp.tanh(past)
+            rise += bend * xp.logaddexp(2 * past, 0.0) / 2
+            first, second = first + bend * side * turned, second + 2 * bend * turned * (1 - turned)
+        growth, first, second = _kept_positive(rise, first, second)
+        y = (x[..., None] - BUMPS[None, None]) / _BUMP_WIDTH
+        bumps = 2 * self.coefficients[:, None, 5:] * xp.exp(-0.5 * y * y)
+        slope = first / growth - (bumps * y).sum(axis=2) / _BUMP_WIDTH
+        curvature = (
+            second / growth
+            - (first / growth) ** 2
+            + (bumps * (y * y - 1)).sum(axis=2) / _BUMP_WIDTH**2
+        )
+        level = growth * xp.exp(bumps.sum(axis=2))
+        return xp.stack([s * s * level, s * level * slope, level * (curvature + slope**2)])
+
+
+def _kept_positive(rise: Array, first: Array, second: Array) -> tuple[Array, Array, Array]:
+    """1 + rise and its two derivatives, but levelling off where it falls."""
+    fall = xp.tanh(xp.where(rise > 0, 0.0, rise) / _DEEPEST_FALL)
+    growth, easing = 1 + xp.where(rise > 0, rise, _DEEPEST_FALL * fall), 1 - fall * fall
+    return growth, easing * first, easing * (second - 2 * fall * first * first / _DEEPEST_FALL)
 
 
 def density_ratio(jet: Array, k: Array | Floats) -> Array:

@@ -146,7 +146,7 @@ def test_government_bonds(issuer):
         peer = ql.FixedRateBond(
             terms.settlement_lag, 100, schedule, [0.04], days, ql.Following, 100, day(issued), calendar,
         )  # fmt: skip
-        long = first.to_date() if first != ql.Date() else None
+        long = schedule[1].to_date()
         bond = lvjax.government_bond(issuer, 0.04, maturity, today.to_date(), issued, long)
         settles = peer.settlementDate(today)
         assert bond.settlement == (settles - today) / 365

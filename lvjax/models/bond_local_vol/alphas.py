@@ -45,12 +45,12 @@ def with_alphas(unit: BondLocalVol, parameters: Floats) -> BondLocalVol:
 def smile_prices(x: Array, data: tuple[Smiles, Array, Array]) -> Array:
     """One smile's undiscounted prices, and last its deviation at the quoted strike nearest the money.
 
-    `x` holds its coefficients and its log forward. The two last strikes are its lowest and highest.
+    `x` holds its parameters and its log forward. The two last strikes are its lowest and highest.
     """
     shape, strikes, signs = data
     k = xp.log(strikes) - x[-1]
     k = xp.append(k[:-2], xp.clip(0.0, k[-2], k[-1]))
-    deviations = dataclasses.replace(shape, coefficients=x[None, :-1]).inner_vols(k[None])[0]
+    deviations = shape.with_parameters(x[None, :-1]).inner_vols(k[None])[0]
     deviations = deviations * xp.sqrt(shape.expiries[0])
     return xp.append(
         lognormal_value(xp.exp(x[-1]), strikes[:-2], deviations[:-1], signs), deviations[-1]
@@ -138,6 +138,7 @@ class AlphaProblem:
         for block, (errors, jacobian) in zip(self._blocks, linear, strict=True):
             smile = np.r_[
                 by_inputs[place.xi.smiles.coefficients[block.expiry]],
+                by_inputs[place.xi.smiles.bends[block.expiry]],
                 log_forwards[block.expiry][None],
             ]
             moves = np.asarray(with_jacobian(smile_prices, *block.smile)[1]) @ smile
@@ -246,7 +247,7 @@ class AlphaProblem:
     def _blocks_of(self, e: int) -> Iterator[_Block]:
         expiry, every, table = float(self.smiles.expiries[e]), self.strikes[e], None
         bonds, shape = self._model.underlying(expiry), rows_of(self.smiles, slice(e, e + 1))
-        x = xp.append(shape.coefficients[0], xp.log(bonds.forward))
+        x = xp.concatenate([shape.coefficients[0], shape.bends[0], xp.log(bonds.forward)[None]])
         for strikes in np.split(every, range(staged.ROOM, len(every), staged.ROOM)):
             contracts = stack(
                 [Option("call" if k >= bonds.forward else "put", expiry, k) for k in strikes]

@@ -25,6 +25,7 @@ from lvjax.models.bond_local_vol import pricing
 from lvjax.models.bond_local_vol.alphas import FIRM_SMOOTHING, AlphaProblem, with_alphas
 from lvjax.models.bond_local_vol.model import BondLocalVol
 from lvjax.models.bond_local_vol.pricing import Options
+from lvjax.models.bond_local_vol.vol_table import discount_bond_vols
 from lvjax.models.bond_local_vol.xi import DupireXi, PublishedXi
 from lvjax.numerics.arrays import Floats, positions
 from lvjax.numerics.least_squares import Tolerance
@@ -118,7 +119,10 @@ class BondProblem:
             bool(shaped.converged and search.converged),
             int(search.iterations),
             parameters_of(model)
-            | {"payment_times": model.bond.payment_times, "smiles": smile.describe(smiles, orders)},
+            | {
+                "payment_times": model.bond.payment_times,
+                "smiles": self.smiles.describe(smiles, orders),
+            },
             quote_columns(o, target, fitted.value) | {"std_error": fitted.std_error},
             diagnostics | {"degree": degree},
             (
@@ -127,6 +131,7 @@ class BondProblem:
                 *self.smiles.warnings(smiles),
                 *self._warnings(alphas.misfits, degree),
             ),
+            {"discount_bond_vols": discount_bond_vols(model)},
         )
 
     def response(self, solution: BondSolution, market: Market) -> Response:
@@ -189,7 +194,7 @@ class BondProblem:
         return model.replace(xi=xi, scales=vols[-1] / vols), smiles, terms
 
     def _alphas(self, unit: BondLocalVol, smiles: Smiles, start: Floats) -> AlphaProblem:
-        strikes = [self.options.quotes.strike[rows] for rows in self.smiles.rows]
+        strikes = self.smiles.strikes(smiles)
         return AlphaProblem(
             unit, smiles, strikes, start, self.smoothing, self.smiles.forwards.mean()
         )
@@ -198,8 +203,14 @@ class BondProblem:
         """The quotes' European prices in their own units, as `lvjax.price` would give them; and
         then again, on paths that the fit never saw."""
         o, q = self.options, self.options.quotes
-        terms = zip(np.where(o.sign > 0, "call", "put").tolist(), q.expiry, q.strike, strict=True)
-        batches = list(pricing.batches(model, [Option(*t) for t in terms]))
+        # The simulation keeps put-call parity exactly, so each strike is priced once.
+        outside = np.where(q.strike >= o.forward, 1.0, -1.0)
+        terms, place = np.unique(np.c_[q.expiry, q.strike, outside], axis=0, return_inverse=True)
+        options = [Option("call" if sign > 0 else "put", t, k) for t, k, sign in terms]
+        batches, intrinsic = (
+            list(pricing.batches(model, options)),
+            np.maximum(o.sign * (o.forward - q.strike), 0),
+        )
 
         def on_both(batch: Batch) -> list[Priced]:
             simulation, scale, _ = Options(model, batch.contracts).set_up()
@@ -211,9 +222,8 @@ class BondProblem:
         for priced in zip(
             *book.for_each_batch(on_both, batches, "Pricing", controls.progress), strict=True
         ):
-            yield book.Estimate(
-                *(x * o.scale / self.discount for x in book.prices(batches, priced))
-            )
+            value, error = (x[place.ravel()] / self.discount for x in book.prices(batches, priced))
+            yield book.Estimate(o.scale * (value + intrinsic), o.scale * error)
 
     @property
     def _is_loose(self) -> bool:
@@ -224,7 +234,9 @@ class BondProblem:
             f"With a smoothing of {self.smoothing:g} the alphas are almost free, and many fit as well. "
             "Do not rely on quote_vega, or on discount-bond prices."
         )
-        remedy = "Raise settings.degree" if degree < _HIGH_DEGREE else "Lower settings.smile_order"
+        remedy = (
+            "Raise settings.degree" if degree < _HIGH_DEGREE else "Set a low settings.smile_order"
+        )
         return [loose] * self._is_loose + [
             f"Up to expiry {expiry:.4g} the local volatility bends too sharply for the simulation, "
             f"which follows it only within {error:.1%}. That can distort the alphas. {remedy}."

@@ -1,5 +1,6 @@
 """`model = "bond-local-vol"`."""
 
+import dataclasses
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -7,21 +8,23 @@ from pydantic import Field
 
 from lvjax.calibration.american import early_exercise_premiums
 from lvjax.calibration.curve import read_curve
+from lvjax.calibration.futures import FutureSection, read_futures
 from lvjax.calibration.history import volatility_doubt
 from lvjax.calibration.problem import GivenProblem, Problem
 from lvjax.calibration.smile import SmileProblem
+from lvjax.calibration.svi import SviProblem
 from lvjax.errors import InputError
 from lvjax.io import saved, schema
 from lvjax.io.cells import Ticks
 from lvjax.io.reader import Reader
 from lvjax.io.schema import NotNegative, Number, Positive, Section, Time
-from lvjax.market.bond import SAME_TIME, Bond
+from lvjax.market.basket import Listing
+from lvjax.market.bond import SAME_TIME
 from lvjax.market.curve import Curve
-from lvjax.market.future import Future
-from lvjax.market.quotes import Quotes, as_european, listed, parity_forward
+from lvjax.market.quotes import Quotes, as_european, listed
 from lvjax.market.units import BOND_VOL_LIMIT
 from lvjax.models.bond_local_vol.fit import BondProblem
-from lvjax.models.bond_local_vol.model import BondLocalVol
+from lvjax.models.bond_local_vol.model import BondLocalVol, Futures
 from lvjax.models.bond_local_vol.pricing import discount_factor
 from lvjax.models.bond_local_vol.xi import GivenXi
 from lvjax.numerics import xp
@@ -29,16 +32,6 @@ from lvjax.numerics import xp
 # A cheapest bond seldom trades this far from its issuer's curve, or from swaps.
 _WIDEST_BASIS = 0.0075
 _FACTOR_SLACK = 0.015  # exchanges round a bond's life, and delivery may follow the expiry
-
-
-class FutureSection(Section):
-    """Without a `price`, it is taken from put-call parity."""
-
-    price: Positive | None = None
-    conversion_factor: Annotated[Positive, Field(le=5)] = 1.0
-    delivery: Time | None = None
-    margining: Literal["futures", "upfront"] = "upfront"
-    exercise: Literal["european", "american"] = "european"
 
 
 class BaseSection(Section):
@@ -74,7 +67,7 @@ class XiSection(Section):
 class Job(schema.QuotedJob):
     """The keys of the main job."""
 
-    bond: schema.BondSection
+    bond: schema.BondSection | None = None
     future: FutureSection | None = None
     base: BaseSection = Field(default_factory=BaseSection)
     shocks: ShocksSection = Field(default_factory=ShocksSection)
@@ -90,24 +83,32 @@ class Job(schema.QuotedJob):
 
 def build(job: Job, reader: Reader) -> Problem[Any]:
     """The problem that the job describes."""
-    bond = reader.bond(job.bond)
     if job.base.file is not None:
         job.base = _estimated_base(job.base, reader)
+    if job.future is None and job.curve is None:
+        raise reader.fault("future", "it is missing. Give [future], or [curve] for bond options.")
+    _check_keys(job, reader)
+    curve, quotes, listings = read_curve(reader, job.curve) if job.curve else None, None, []
+    if job.future is not None:
+        quotes, listings = read_futures(job, reader, job.future, job.bond, curve)
+        longest = max(listings, key=lambda own: len(own.cheapest.bond.payment_times))
+        bond, future = longest.cheapest.bond, longest.future
+    elif job.bond is None:
+        raise reader.fault("bond", "it is missing. Add it.")
+    else:
+        bond, future = reader.bond(job.bond), None
+        if job.quotes is not None:
+            table = reader.option_table(job, "quotes", job.quotes, "delta")
+            quotes = reader.option_quotes(job, BOND_VOL_LIMIT, table=table)
     count, matures = len(bond.payment_times), float(bond.schedule[-1])
     if job.alphas is not None and len(job.alphas) != count:
         raise reader.fault(
             "alphas", f"the bond has {count} payments left. Give one alpha for each."
         )
-    if job.future is None and job.curve is None:
-        raise reader.fault("future", "it is missing. Give [future], or [curve] for bond options.")
-    if job.future and (job.future.delivery or 0) >= matures - SAME_TIME:
-        raise reader.fault("future.delivery", "the bond has matured by then. Give an earlier one.")
-    quotes = _quotes(job, reader, matures)
-    curve = read_curve(reader, job.curve) if job.curve else None
-    future = _future(job, reader, quotes, curve)
+    if quotes is not None:
+        _check_expiries(quotes, listings, matures)
     if curve is None:
-        assert future is not None
-        curve = Curve(np.ones(1), np.full(1, _spread(job, bond, Curve.flat(0.0), future, quotes)))
+        curve = Curve(np.ones(1), np.full(1, _spread(job, listings[0], Curve.flat(0.0))))
     xi = job.xi or XiSection()
     arrays: dict[str, Any] = {
         "alphas": np.array(job.alphas or np.ones(count), float),
@@ -127,8 +128,10 @@ def build(job: Job, reader: Reader) -> Problem[Any]:
         correlation_decay=job.shocks.decay,
         counts_accrued=job.variant != "published",
         sampling=reader.sampling(),
+        futures=Futures.of(listings, count) if len(listings) > 1 else None,
     )
-    _check_level(job, reader, model, quotes)
+    for listing in listings:
+        _check_level(job, reader, listing, curve)
     if quotes is None:
         return GivenProblem(model, more={"payment_times": bond.payment_times})
     return _fitted(job, reader, model, quotes)
@@ -155,91 +158,82 @@ def _estimated_base(base: BaseSection, reader: Reader) -> BaseSection:
     )
 
 
-def _quotes(job: Job, reader: Reader, matures: float) -> Quotes | None:
+def _check_keys(job: Job, reader: Reader) -> None:
     if job.quotes is None:
         if job.smile or "base" not in job.model_fields_set:
             raise reader.fault("quotes", "it is missing. Name a file of quotes, or give [base].")
-        return None
+        return
     if job.xi:
         raise reader.fault("xi", "xi comes from the quotes. Remove [xi], or remove quotes.")
     if job.base.volatility == 0:
         raise reader.fault("base.volatility", "a fit cannot scale zero. Give a positive one.")
-    american = job.future is not None and job.future.exercise == "american"
-    quotes = reader.option_quotes(job, BOND_VOL_LIMIT, american)
-    delivery = job.future.delivery if job.future else None
-    late = quotes.expiry > (delivery + SAME_TIME if delivery else matures - SAME_TIME)
-    if late.any():
-        event = "the future's delivery" if delivery else "the bond's last day"
+    settings = job.settings
+    papers = job.variant == "published" or job.smile is not None or settings.smile_order is not None
+    if papers and settings.smile == "svi":
+        reason = "smile_order, [[smile]] and the published variant use the polynomial. Remove it."
+        raise reader.fault("settings.smile", reason)
+    # A model saved in format 1 does not name its smile, and has the paper's.
+    settings.smile = settings.smile or (
+        "polynomial" if papers or reader.conventions.saved else "svi"
+    )
+
+
+def _check_expiries(quotes: Quotes, listings: list[Listing], matures: float) -> None:
+    delivered = bool(listings) and listings[0].future.delivery is not None
+    last = np.full(len(quotes.expiry), matures - SAME_TIME)
+    if delivered:
+        last = np.array([own.future.delivery for own in listings])[quotes.future] + SAME_TIME
+    if (late := quotes.expiry > last).any():
+        event = "the future's delivery" if delivered else "the bond's last day"
         raise InputError(
             f"{quotes.source}, {quotes.name(late.argmax())}: it expires after {event}. Remove it."
         )
-    return quotes
 
 
-def _future(job: Job, reader: Reader, quotes: Quotes | None, curve: Curve | None) -> Future | None:
-    if job.future is None:
-        return None
-    margined = job.future.margining == "futures"
-    if job.future.price is None and quotes is not None:
-        discount = np.ones(len(quotes.expiry))
-        if curve is not None and not margined:
-            discount = np.asarray(curve.forward_discount(0.0, quotes.expiry))
-        job.future.price = parity_forward(quotes, discount)
-        if job.future.price is not None:
-            reader.note(f"The futures price {job.future.price:.6g} is taken from put-call parity.")
-    if job.future.price is None or job.future.price <= 0:
-        remedy = "Add it, or quote prices of a call and a put at one strike."
-        raise reader.fault("future.price", f"it is missing. {remedy}")
-    return Future(job.future.price, job.future.conversion_factor, job.future.delivery, margined)
-
-
-def _pinned(future: Future, quotes: Quotes | None) -> float:
+def _pinned(listing: Listing) -> float:
     """When the future's price fixes the bond's: at delivery, or else the last quoted expiry."""
-    return float(future.delivery or (0.0 if quotes is None else quotes.expiry.max()))
+    return float(listing.future.delivery or listing.last_expiry)
 
 
-def _spread(job: Job, bond: Bond, curve: Curve, future: Future, quotes: Quotes | None) -> float:
+def _spread(job: Job, listing: Listing, curve: Curve) -> float:
     """The rate to add to the curve so that it prices the bond as the future does; NaN if none can."""
-    time = _pinned(future, quotes)
+    bond, future, time = listing.cheapest.bond, listing.future, _pinned(listing)
     price = future.price * future.conversion_factor + (job.variant != "published") * bond.interest(
         time
     )
     with np.errstate(all="ignore"):
         spread = float(bond.spread_over(curve, xp.reshape(price, 1), time)[0])
-        return (
-            spread
-            if abs(bond.dirty_forward(curve.shifted(spread), time) / price - 1) < 1e-9
-            else np.nan
-        )
+        found = abs(bond.dirty_forward(curve.shifted(spread), time) / price - 1) < 1e-9
+    return spread if found else np.nan
 
 
-def _check_level(job: Job, reader: Reader, model: BondLocalVol, quotes: Quotes | None) -> None:
+def _check_level(job: Job, reader: Reader, listing: Listing, curve: Curve) -> None:
     """Put the spread in the result, and warn if it is more than a real basis could explain.
 
     A mistyped factor fits the quotes just as well, but moves every discount bond's forward price.
     """
-    if model.future is None:
-        return
-    spread = _spread(job, model.bond, model.curve, model.future, quotes)
-    if not abs(spread) < 0.5 or not np.abs(model.curve.zero_rates).max() < 10:
+    spread, future = _spread(job, listing, curve), listing.future
+    if not abs(spread) < 0.5 or not np.abs(curve.zero_rates).max() < 10:
         raise reader.fault("future.price", "no likely yield gives it. Quote it per 100 of face.")
-    reader.diagnostics["basis_spread"] = spread
+    reader.diagnostics.setdefault("basis_spread", spread)
+    reader.tables.setdefault("futures", []).append({
+        "month": listing.month, "price": future.price, "delivery": future.delivery,
+        "cheapest": listing.cheapest.label, "conversion_factor": future.conversion_factor,
+        "basis_spread": spread,
+    })  # fmt: skip
     check = "Check the futures price, the conversion factor and the bond"
     if abs(spread) > _WIDEST_BASIS:
         reader.note(
             f"The future prices the bond {1e4 * abs(spread):.0f} bp {'over' if spread > 0 else 'under'} "
             f"the curve, which is more than a basis explains. {check}, and that the curve is the issuer's."
         )
-    if job.curve is None:
-        reader.diagnostics["implied_rate"] = float(model.curve.zero_rates[0])
+    if job.curve is not None:
+        return
+    reader.diagnostics["implied_rate"] = float(curve.zero_rates[0])
     # The exchanges' factors are all near the price per unit at a notional yield of 6% or of 4%.
-    factor, time = float(model.future.conversion_factor), _pinned(model.future, quotes)
-    usual = [float(model.bond.clean_price(rate, time)) / 100 for rate in (0.06, 0.04)]
-    if (
-        job.curve is None
-        and factor != 1
-        and min(abs(factor - other) for other in usual) > _FACTOR_SLACK
-    ):
+    factor, bond = float(future.conversion_factor), listing.cheapest.bond
+    usual = [float(bond.clean_price(rate, _pinned(listing))) / 100 for rate in (0.06, 0.04)]
+    if factor != 1 and min(abs(factor - other) for other in usual) > _FACTOR_SLACK:
         reader.note(
             f"The conversion factor is {factor:g}, but this bond's would be near {usual[0]:.3f} under a "
             f"notional coupon of 6%, or {usual[1]:.3f} under 4%. {check}."
@@ -249,13 +243,15 @@ def _check_level(job: Job, reader: Reader, model: BondLocalVol, quotes: Quotes |
 def _fitted(job: Job, reader: Reader, model: BondLocalVol, quotes: Quotes) -> BondProblem:
     expiries, own = np.unique(quotes.expiry, return_inverse=True)
     forward = np.array([model.underlying(expiry).forward for expiry in expiries])[own]
+    quotes = dataclasses.replace(quotes, strike=quotes.strikes_at(forward, quotes.value))
     discount = np.asarray(discount_factor(model, True, quotes.expiry))
     premium = None
     if quotes.american.any() and not (model.future and model.future.margined):
         if model.future is None:
             raise reader.fault("future", "American quotes must be on a future. Add [future].")
         premium = early_exercise_premiums(quotes, forward, discount, model.curve, None)
-    options = as_european(quotes, forward, discount, premium)
+    is_svi = job.settings.smile == "svi"
+    options = as_european(quotes, forward, discount, premium, as_ranges=is_svi)
     given = None
     if job.smile is not None:
         smiles = sorted(job.smile, key=lambda smile: smile.expiry)
@@ -269,7 +265,9 @@ def _fitted(job: Job, reader: Reader, model: BondLocalVol, quotes: Quotes) -> Bo
     return BondProblem(
         model.replace(expiries=options.expiries, scales=np.ones(len(options.expiries))),
         options,
-        SmileProblem(options, settings.smile_order, published, given),
+        SviProblem(options)
+        if is_svi
+        else SmileProblem(options, settings.smile_order, published, given),
         discount,
         published,
         settings.smoothing,

@@ -1,14 +1,17 @@
 """Local volatility of discount bonds, after Fujiwara, Kijima and Nishide (2006)."""
 
+from collections.abc import Sequence
 from typing import ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from lvjax.engines.diffusion import Integral, Variance
 from lvjax.engines.local_paths import Basket
-from lvjax.market.bond import Bond
+from lvjax.market.basket import Listing
+from lvjax.market.bond import SAME_TIME, Bond
 from lvjax.market.future import Future
 from lvjax.models.bond_local_vol.xi import Xi, base_clock
 from lvjax.numerics import xp
@@ -21,6 +24,7 @@ from lvjax.numerics.arrays import (
     padded,
     padded_size,
     pytree,
+    rows_of,
     safe_sqrt,
     static,
 )
@@ -53,6 +57,33 @@ class Underlying(NamedTuple):
         return self._replace(times=self.times[-1:], values=self.values[-1:], start=self.start[-1:])
 
 
+class Futures(NamedTuple):
+    """Several futures and their cheapest bonds, on a first axis, with the last expiry that each serves."""
+
+    futures: Future
+    bonds: Bond
+    last_expiries: Array | Floats
+
+    @classmethod
+    def of(cls, listings: Sequence[Listing], payments: int) -> "Futures":
+        """With each bond padded to this number of payments."""
+        rows = (
+            cls(own.future, own.cheapest.bond.padded(payments), own.last_expiry) for own in listings
+        )  # type: ignore[arg-type]
+        stacked: Futures = jax.tree.map(lambda *x: np.stack(x), *rows)
+        return stacked
+
+    def padded(self, payments: int) -> "Futures":
+        """With this number of payments, and a number of futures that kernels share."""
+        rows = padded(
+            np.arange(len(self.last_expiries)), padded_size(len(self.last_expiries), 4, 4)
+        )
+        bonds = jax.tree.map(
+            lambda *x: np.stack(x), *(rows_of(self.bonds, n).padded(payments) for n in rows)
+        )
+        return rows_of(self, rows)._replace(bonds=bonds)
+
+
 @pytree
 class BondLocalVol(Model):
     """dv_i / v_i = sigma_H(t, T_i) * alpha_i * scale(expiry) * xi(t, argument_i) dW_i.
@@ -62,6 +93,9 @@ class BondLocalVol(Model):
     volatility. The argument is Theta(0) v_i(t) / v_i(0) in the `relative` reading, and 100 v_i(t)
     in the `face` reading. Different bonds' shocks have the correlation
     `correlation` * exp(-`correlation_decay` * |T_i - T_j|).
+
+    With several `futures`, each expiry takes its own future and cheapest bond. The bonds share the
+    alphas, counted back from their last payments.
     """
 
     family: ClassVar[str] = "bond-local-vol"
@@ -82,6 +116,14 @@ class BondLocalVol(Model):
     correlation_decay: float = static()
     counts_accrued: bool = static()
     sampling: Sampling = static()
+    futures: Futures | None = None
+
+    def serving(self, expiry: Real) -> Self:
+        """The model with the one future and bond that an option of this expiry is on."""
+        if self.futures is None:
+            return self
+        own = rows_of(self.futures, xp.sum(self.futures.last_expiries[:-1] + SAME_TIME < expiry))
+        return self.replace(future=own.futures, bond=own.bonds, futures=None)
 
     @property
     def shares_one_shock(self) -> bool:
@@ -95,6 +137,7 @@ class BondLocalVol(Model):
         return self.replace(
             curve=self.curve.padded(),
             bond=bond,
+            futures=self.futures and self.futures.padded(len(bond.payment_times)),
             alphas=padded(self.alphas, len(bond.payment_times), front=True),
             scales=padded(self.scales, count),
             expiries=padded(self.expiries, count),
@@ -127,6 +170,8 @@ class BondLocalVol(Model):
         The curve seldom prices the bond exactly as the future does. A constant spread over it
         after delivery closes the gap, so the discount bonds add up to the future's price.
         """
+        if self.futures is not None:
+            return self.serving(expiry).underlying(expiry, quoted, maturity)
         on_future, zero = quoted & (self.future is not None), xp.asarray(maturity) >= 0
         horizon, factor = xp.asarray(expiry, float), xp.ones(())
         pinned = xp.where(on_future, horizon, xp.clip(horizon, self.expiries[0], self.expiries[-1]))
@@ -168,7 +213,9 @@ class BondLocalVol(Model):
 
     def loadings(self, underlying: Underlying, expiry: Real) -> Array:
         """sigma_H(0, T_i) * alpha_i * scale(expiry)."""
-        alphas = xp.interpolate(underlying.times, self.bond.payment_times, self.alphas)
+        alphas = xp.interpolate(
+            underlying.times, self.serving(expiry).bond.payment_times, self.alphas
+        )
         scale = xp.interpolate(expiry, self.expiries, self.scales)
         return self.base_loadings(underlying) * alphas * scale
 

@@ -66,6 +66,7 @@ def _refusal(model: BondLocalVol, product: Product) -> str | None:
     on_future = product.name == "option" and model.future is not None
     if product.exercise == "american" and (product.has_barrier or not on_future):
         return "American exercise is priced only on the future, with no barrier. Make it european."
+    model = model.serving(product.expiry)
     expiry, matures = concrete(last_day(product)), concrete(model.bond.schedule[-1])
     if expiry is None or product.name == "zero-bond-option":
         return None
@@ -151,7 +152,7 @@ class Options:
 def _underlying(
     model: BondLocalVol, c: Contracts, quoted: Array | bool, maturity: Real, alone: bool
 ) -> Underlying:
-    found = model.underlying(c.start[0], quoted, maturity)
+    found = model.serving(c.expiry[0]).underlying(c.start[0], quoted, maturity)
     return found.principal() if alone else found
 
 
