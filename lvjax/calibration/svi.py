@@ -34,14 +34,14 @@ from lvjax.pricing.book import Progress
 
 # What a quote at the money is trusted to, as a share of its volatility.
 # One that states its own range has only a part of that.
-_NOISE, _RANGED = 0.005, 0.4
+_NOISE, _RANGED = 0.005, 0.25
 # How far each parameter is expected to stray from a flat smile's: the level, the skew, the wings, the
 # width and the centre of the turn between them, each bump, and the two bends.
-_PRIOR = np.r_[np.inf, 0.75, 0.45, 0.5, 0.5, np.full(len(BUMPS), 0.002), 0.2, 0.2]
-# How many of those each may stray before its cost turns from a square into a line.
-_KNEE = np.r_[np.full(3, 1e3), 1.0, 1.0, np.full(len(BUMPS), 0.2), 1e3, 1e3]
+_PRIOR = np.r_[np.inf, 0.75, 0.45, 0.5, 0.5, np.full(len(BUMPS), 0.022), 0.2, 0.2]
 # A quote loses half its weight at this many times the expiry's scatter, or its own noise if more.
 _SCATTERS, _NOISES = 5.0, 3.0
+# Where that threshold is about this many noises, the screen is rough, and its quotes count half.
+_ROUGH = 8.0
 # The push begins this far along the way from a range's middle to its end, and over this share of it.
 _INSIDE, _SOFTNESS = 0.7, 0.12
 _NO_BOUND = 1e3  # from the middle of a range with no lower end
@@ -79,14 +79,16 @@ class Said(NamedTuple):
         overfit = sharp.sum() / max(sharp.sum() - design.shape[1], 1)
         weights, target = np.ones(len(z)), self.middle / self.doubt
         for _ in range(8):
-            fit = np.linalg.lstsq(design * weights[:, None], target * weights, rcond=1e-9)[0]
-            errors = design @ fit - target
+            inverse = np.linalg.pinv(design * weights[:, None], 1e-9) * weights
+            errors = design @ (inverse @ target) - target
+            # Left out in turn, or a bad quote at the end would draw the polynomial to itself.
+            alone = errors / (1.02 - np.einsum("qp,pq->q", design, inverse))
             scatter = np.average((errors**2 + 0.04) ** 0.25, weights=sharp) ** 2 * overfit
             large = float(np.hypot(_NOISES, _SCATTERS * scatter))
-            weights = 1 / (1 + (2 * errors / large) ** 2) ** 0.5
+            weights = 1 / (1 + (2 * alone / large) ** 2)
         return errors, large
 
-    def residuals(self, logs: Floats, large: float) -> tuple[Floats, Floats]:
+    def residuals(self, logs: Floats, large: float, robust: bool = True) -> tuple[Floats, Floats]:
         """The pull and the push on a smile with these log volatilities, and their slopes in them."""
         gap, push, by_push = logs - self.middle, 0.0, 0.0
         for side, room in ((1, self.above), (-1, self.below)):
@@ -95,10 +97,10 @@ class Said(NamedTuple):
             push += side * np.logaddexp(past, 0) * (self.above > 0)
             by_push += (0.5 + 0.5 * np.tanh(past / 2)) / unit * (self.above > 0)
         errors, slopes = np.stack([gap / self.doubt, push]), np.stack([1 / self.doubt, by_push])
-        # Cauchy's loss, written as a square.
-        ratio = (errors / (large * np.array([[1.0], [2.0]]))) ** 2 + 1e-30
-        shrink = np.sqrt(np.log1p(ratio) / ratio)
-        return errors * shrink, slopes / (shrink * (1 + ratio))
+        # Geman and McClure's loss, written as a square. A quote far enough out has no pull at all.
+        shrink = (1 + robust * (errors / (large * np.array([[1.6], [3.2]]))) ** 2) ** -0.5
+        rough = np.sqrt(1 + (large**2 - _NOISES**2) / _ROUGH**2)
+        return errors * shrink / rough, slopes * shrink**3 / rough
 
 
 class _Model(NamedTuple):
@@ -108,18 +110,6 @@ class _Model(NamedTuple):
     by_logs: Floats
     margins: Floats
     by_margins: Floats
-
-
-def _prior(x: Floats) -> tuple[Floats, Floats]:
-    """The residuals that hold the parameters near a flat smile's, and their slopes.
-
-    The loss is a square near zero and grows only linearly beyond, so that a shape costs most to
-    begin: noise does not buy one, and quotes that do call for one are followed.
-    """
-    scale, knee = (np.resize(own, len(x)) for own in (_PRIOR, _KNEE))
-    root = np.hypot(1, x / scale / knee)
-    shrink = np.sqrt(2 / (1 + root))
-    return x / scale * shrink, 1 / (scale * root * shrink)
 
 
 def _logs_and_margins(pair: Array, data: tuple[Floats, Smiles, Array]) -> Array:
@@ -138,7 +128,7 @@ class SviProblem(SmileProblem):
         controls = Controls(method_for("levenberg-marquardt"), 1000, progress=progress)
         start, pilots = np.zeros((len(said), len(_PRIOR))), [one.pilot() for one in said]
         start[:, 0] = [np.average(one.middle, weights=one.doubt**-2) for one in said]
-        # The robust loss has local minima, so it starts from a plain fit that heeds the pilot.
+        # The robust loss has local minima, so it starts from a plain fit to quotes that the pilot calmed.
         calmed = [
             one._replace(
                 middle=one.middle + one.doubt * errors / (1 + (large / (errors + 1e-30)) ** 2)
@@ -146,11 +136,11 @@ class SviProblem(SmileProblem):
             for one, (errors, large) in zip(said, pilots, strict=True)
         ]
         robust, point = [large for _, large in pilots], start.ravel()
-        for quotes, larges, penalty, resolution in (
-            (calmed, [1e6] * len(said), 0.1, 1.0),
-            (said, robust, 1.0, 1e-4),
+        for quotes, penalty, resolution in (
+            (calmed, 0.1, 1.0),
+            (said, 1.0, 1e-4),
         ):
-            model_at = functools.partial(self._quadratic, quotes, larges, penalty)
+            model_at = functools.partial(self._quadratic, quotes, robust, penalty, quotes is said)
             search = minimise(
                 model_at, point, controls, "Smiles", Tolerance(resolution, share=1e-5)
             )
@@ -191,10 +181,7 @@ class SviProblem(SmileProblem):
                 near(parameters + h, n // size) - near(parameters - h, n // size)
                 for n, h in enumerate(steps)
             ]
-        ) / (2 * _STEP) + np.diag(
-            np.subtract(*(np.multiply(*_prior(parameters + h)) for h in (_STEP, -_STEP)))
-            / (2 * _STEP)
-        )
+        ) / (2 * _STEP) + np.diag(np.tile(_PRIOR**-2, count))
         pushes = np.zeros((len(vols) + count, len(parameters)))
         for e, rows in enumerate(self.rows):
             here = self._model(parameters, e, said[e])
@@ -313,10 +300,10 @@ class SviProblem(SmileProblem):
         return _Model(logs, slopes, *(np.asarray(x[size:]) for x in parts[0]))
 
     def _linear(
-        self, e: int, one: Said, model: _Model, large: float, penalty: float
+        self, e: int, one: Said, model: _Model, large: float, penalty: float, robust: bool = True
     ) -> tuple[Floats, Floats]:
         """One expiry's residuals, and their Jacobian in all the parameters."""
-        errors, slopes = one.residuals(model.logs, large)
+        errors, slopes = one.residuals(model.logs, large, robust)
         near, size = ~(model.margins > MARGIN + 15 * _EASING), len(_PRIOR)
         short = (MARGIN - model.margins[near]) / _EASING
         by_short = -penalty * _PENALTY / _EASING * (0.5 + 0.5 * np.tanh(short / 2))
@@ -331,15 +318,15 @@ class SviProblem(SmileProblem):
         )
 
     def _quadratic(
-        self, said: list[Said], larges: list[float], penalty: float, x: Floats
+        self, said: list[Said], larges: list[float], penalty: float, robust: bool, x: Floats
     ) -> Quadratic:
         parts = [
-            self._linear(e, one, self._model(x, e, one), larges[e], penalty)
+            self._linear(e, one, self._model(x, e, one), larges[e], penalty, robust)
             for e, one in enumerate(said)
         ]
-        pulls, slopes = _prior(x)
+        pulls = np.tile(1 / _PRIOR, len(said))
         return Quadratic.of(
-            *map(np.concatenate, zip(*parts, (pulls, np.diag(slopes)), strict=True))
+            *map(np.concatenate, zip(*parts, (pulls * x, np.diag(pulls)), strict=True))
         )
 
 
