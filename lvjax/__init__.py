@@ -41,7 +41,9 @@ if TYPE_CHECKING:
     from lvjax.market.future import cme_conversion_factor, eurex_conversion_factor
     from lvjax.market.government import government_bond
     from lvjax.market.products import (
+        BondFuture,
         BondOption,
+        CallableBond,
         Cap,
         Caplet,
         Option,
@@ -64,7 +66,9 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Bond",
+    "BondFuture",
     "BondOption",
+    "CallableBond",
     "Cap",
     "Caplet",
     "Curve",

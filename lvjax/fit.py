@@ -132,7 +132,7 @@ class Fit:
         """The model with the job's conventions. Today alone would only make `jit` compile anew."""
         dates = self._loaded.dates
         if isinstance(model, Model) and dates and (dates.swaps or dates.issuer):
-            return model.replace(dates=dates)
+            return model.replace(trade_dates=dates)
         return model
 
     def _saved_text(self) -> str:

@@ -138,7 +138,8 @@ def _batches(
         raise InputError(
             f"A {type(model).__name__} cannot price. Pass the `model` of a fit that can."
         )
-    products, found = checked(products, dates or model.dates), []
+    model = model.replace(trade_dates=dates or model.trade_dates)
+    products, found = checked(products, model.trade_dates), []
     for linear, splitter in ((False, split), (True, swaps.batches)):
         rows = [row for row, p in enumerate(products) if isinstance(p, Swap) == linear]
         try:
@@ -146,7 +147,7 @@ def _batches(
                 found.append(batch._replace(rows=[rows[n] for n in batch.rows]))
         except RowError as error:
             raise RowError(rows[error.row], error.reason) from None
-    return model.replace(dates=None), found
+    return model.replace(trade_dates=None), found
 
 
 def _valuation(

@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from lvjax.calibration.baskets import BondList, bond_label, ranked, read_bonds
+from lvjax.errors import InputError
 from lvjax.io import jpx, schema
 from lvjax.io.reader import Reader
 from lvjax.io.table import Table
@@ -254,3 +255,16 @@ def _own_bond(
     return Deliverable(
         bond_label(own.coupon, own.maturity), own.maturity, reader.bond(own), factor or 1.0
     )
+
+
+def check_expiries(quotes: Quotes, listings: list[Listing], matures: float) -> None:
+    """Refuse an option that outlives its future or, if that has no delivery, the bond."""
+    delivered = bool(listings) and listings[0].future.delivery is not None
+    last = np.full(len(quotes.expiry), matures - SAME_TIME)
+    if delivered:
+        last = np.array([own.future.delivery for own in listings])[quotes.future] + SAME_TIME
+    if (late := quotes.expiry > last).any():
+        event = "the future's delivery" if delivered else "the bond's last day"
+        raise InputError(
+            f"{quotes.source}, {quotes.name(late.argmax())}: it expires after {event}. Remove it."
+        )

@@ -21,6 +21,9 @@ from lvjax.numerics.tridiagonal import Bands, extrapolated_solves, solver
 _GAMMA = 2 - 2**0.5  # TR-BDF2's first stage; with this share both stages have one matrix
 
 
+Sideways = Callable[[Any, bool, Array], Array]
+
+
 class Scheme(NamedTuple):
     """`steps` in each segment, by Crank-Nicolson with damped ends or, if `stiff`, by TR-BDF2.
 
@@ -84,6 +87,14 @@ def ramp(grid: Array | Floats, strike: Real, sign: Real) -> Array:
     return xp.where(gain >= half, gain, xp.where(gain > -half, (gain + half) ** 2 / (4 * half), 0))
 
 
+def positive_part(gain: Array, axis: int) -> Array:
+    """max(gain, 0), averaged over the cell along `axis` in which it changes sign."""
+    half = 0.5 * jnp.abs(jnp.asarray(jnp.gradient(gain, axis=axis))) + 1e-100
+    return jnp.where(
+        gain >= half, gain, jnp.where(gain > -half, (gain + half) ** 2 / (4 * half), 0)
+    )
+
+
 def march(
     values: Array,
     operator: Callable[[Any], Bands],
@@ -93,6 +104,7 @@ def march(
     floor: Array | None = None,
     edges: Array | None = None,
     observe: Callable[[Array], Array] | None = None,
+    sideways: Sideways | None = None,
 ) -> tuple[Array, Any]:
     """Advance `values` through the segments. Returns them, and what `observe` saw after each step.
 
@@ -100,6 +112,9 @@ def march(
     the stiff scheme. `floor` is the exercise value, imposed by Ikonen and
     Toivanen's splitting. `edges`, shaped (segments, steps, 2, batch), gives the two ends' values
     after each step. Reverse mode keeps one state a segment.
+
+    The batch may instead be a second dimension. `sideways(slice, late, values)` then moves the values
+    along it over half a segment, before the stiff steps and, if `late`, after them: Strang's splitting.
     """
     count = len(jax.tree.leaves(segments)[0])
     # Two implicit half steps stand in for a Crank-Nicolson step, with the same matrix. They damp
@@ -136,7 +151,11 @@ def march(
                 push = (v - free) * (_GAMMA / 2)
             return (v, push), None if observe is None else observe(v)
 
-        return lax.scan(tr_bdf2, state, ends, length=scheme.steps)
+        if sideways is None:
+            return lax.scan(tr_bdf2, state, ends, length=scheme.steps)
+        state = sideways(data, False, state[0]), state[1]
+        (moved, push), seen = lax.scan(tr_bdf2, state, ends, length=scheme.steps)
+        return (sideways(data, True, moved), push), seen
 
     start = values, None if floor is None else jnp.zeros_like(values)
     schedule = segments, shares, damped.astype(float), edges

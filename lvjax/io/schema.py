@@ -80,6 +80,9 @@ Month = Annotated[
     date,
     BeforeValidator(lambda v, info: cells.month(cells.tidy(v), (info.context or {}).get("today"))),
 ]
+LISTED = BeforeValidator(
+    lambda v: v if isinstance(v, list | tuple) else [v]
+)  # one value may stand alone
 Frequency = Literal[1, 2, 3, 4, 6, 12]
 QuoteColumn = Literal["vol", "normal_vol", "price", "forward_price", "bid"]
 

@@ -292,7 +292,7 @@ class Table:
         self,
         column: str,
         meanings: Mapping[str, str],
-        required: bool = False,
+        required: ArrayLike = False,
         gaps: ArrayLike = False,
     ) -> list[str | None]:
         """Each cell's meaning, whatever its case."""

@@ -12,10 +12,12 @@ from lvjax.errors import InputError
 from lvjax.io.cells import Ticks
 from lvjax.io.reader import EXERCISES, TYPES
 from lvjax.io.table import Conventions, Table, TableSource
-from lvjax.market.products import PRODUCTS, Cap, Caplet, Product, Swap
+from lvjax.market.products import PRODUCTS, BondFuture, CallableBond, Cap, Caplet, Product, Swap
+from lvjax.market.units import RATE_LIMIT
 from lvjax.numerics.arrays import Flags, Floats
 
 _LEVELS = ("strike", "lower", "upper", "rebate")
+_OF_CALLABLES = ("coupon", "spread", "clean_price")
 _COLUMNS = (
     "id",
     "quantity",
@@ -27,6 +29,7 @@ _COLUMNS = (
     "exercise",
     "knock",
     "frequency",
+    *_OF_CALLABLES,
     *_LEVELS,
 )
 _TYPES = TYPES | {"cap": "call", "floor": "put", "pay": "payer", "receive": "receiver"}
@@ -72,7 +75,9 @@ def read_trades(source: TradeSource, conventions: Conventions) -> Trades:
         """Which trades are placed by their start, and need no expiry."""
         given = (start is not None and start == start for start in starts)
         pairs = zip(kinds, given, strict=True)
-        return np.array([kind is Swap or (has and kind in (Cap, Caplet)) for kind, has in pairs])
+        return np.array(
+            [kind in (Swap, BondFuture) or (has and kind in (Cap, Caplet)) for kind, has in pairs]
+        )
 
     def times(column: str, required: ArrayLike, gaps: ArrayLike) -> Iterable[object]:
         """Years; but under conventions a product on a rate keeps its dates and tenors."""
@@ -86,10 +91,15 @@ def read_trades(source: TradeSource, conventions: Conventions) -> Trades:
         "start": (starts := times("start", False, unused_by("start"))),
         "expiry": times("expiry", ~begun(starts), [kind is Swap for kind in kinds]),
         "maturity": times("maturity", False, unused_by("maturity")),
-        "type": table.words("type", _TYPES, required=True),
-        "exercise": table.words("exercise", EXERCISES),
+        "type": table.words("type", _TYPES, [kind is not BondFuture for kind in kinds]),
+        "exercise": table.words("exercise", EXERCISES | {"bermudan": "bermudan", "b": "bermudan"}),
         "knock": table.words("knock", _KNOCKS),
     }
+    if CallableBond in kinds:
+        terms |= {
+            key: table.rates(key, RATE_LIMIT, False, unused_by(key)) for key in _OF_CALLABLES[:2]
+        }
+        terms["clean_price"] = table.numbers("clean_price", False, True, ticks=Ticks(cash=True))
     products = [
         _product(table, i, kind, {key: column[i] for key, column in terms.items()})
         for i, kind in enumerate(kinds)
@@ -105,14 +115,15 @@ def read_trades(source: TradeSource, conventions: Conventions) -> Trades:
 
 def _levels(table: Table, column: str, kinds: list[type[Product]]) -> Floats:
     """A column in each product's own units: a rate, a cash bond's price, or the job's underlying."""
-    own, required = table.conventions.ticks, column == "strike"
+    own = table.conventions.ticks
+    required = np.array([column == "strike" and kind is not BondFuture for kind in kinds])
     on_rate = np.array([kind.on_rate for kind in kinds])
     on_bond = np.array(["bond" in kind.name for kind in kinds])
     levels = np.full(len(table), np.nan)
     for rows, ticks in ((on_rate, None), (on_bond, Ticks(cash=True)), (~on_rate & ~on_bond, own)):
         if rows.any():
             part = table if rows.all() else table.only(rows, column)
-            levels[rows] = part.numbers(column, required, ticks=ticks, per_unit=ticks is None)
+            levels[rows] = part.numbers(column, required[rows], ticks=ticks, per_unit=ticks is None)
     reason = 'it is over 100% for a rate. Was percent meant? Write it like "4.2%" or 0.042.'
     table.refuse(on_rate & (np.abs(levels) >= 1) & (column != "rebate"), column, reason)
     return levels

@@ -9,9 +9,10 @@ import numpy as np
 from jax.core import Tracer
 
 from lvjax.errors import InputError
+from lvjax.market.units import percent_meant
 from lvjax.numerics.arrays import Real, pytree, static
 
-_EXERCISES, _KNOCKS = ("european", "american"), ("out", "in")
+_KNOCKS = ("out", "in")
 TIMES = ("expiry", "start", "maturity")
 _WORDS, _SIGNED = {"type", "exercise", "knock"}, ("strike", "lower", "upper")
 
@@ -39,6 +40,7 @@ class Product:
 
     name: ClassVar[str]
     types: ClassVar[tuple[str, ...]] = ("call", "put")
+    exercises: ClassVar[tuple[str, ...]] = ("european", "american")
     on_rate: ClassVar[bool] = False  # if so, strikes and barriers may be negative
 
     type: str = static()
@@ -61,8 +63,12 @@ class Product:
 
         A trade that may have `begun` can start in the past.
         """
-        past = ("start", "expiry") * begun
-        for field, allowed in ("type", self.types), ("exercise", _EXERCISES), ("knock", _KNOCKS):
+        past = ("start", "expiry") * (begun or isinstance(self, CallableBond))
+        for field, allowed in (
+            ("type", self.types),
+            ("exercise", self.exercises),
+            ("knock", _KNOCKS),
+        ):
             if (word := getattr(self, field)) not in allowed:
                 raise InputError(f"{field} is '{word}'. Use {' or '.join(allowed)}.")
         terms = {}
@@ -77,12 +83,14 @@ class Product:
                 if isinstance(value, Tracer):
                     continue
                 value = float(value)
-            signed = self.on_rate and field in _SIGNED
+            signed = (self.on_rate and field in _SIGNED) or field == "spread"
             if not math.isfinite(value) or (value < 0 and not (signed or field in past)):
                 raise InputError(f"{field} is {value:g}. Give a number that is not negative.")
             if signed and abs(value) >= 1:
                 raise InputError(f"{field} is {value:g}, over 100% for a rate. Was percent meant?")
             terms[field] = value
+        if terms.get("coupon", 0) > 0.3:
+            raise InputError(f"coupon: {percent_meant(terms['coupon'])}")
         if terms.get("lower", -math.inf) >= terms.get("upper", math.inf):
             raise InputError("lower is not under upper. Swap the barriers, or drop one.")
         if terms.get("frequency", 1) not in (1, 2, 3, 4, 6, 12):
@@ -162,9 +170,11 @@ class Swaption(Product):
     """The right to pay or receive the fixed rate `strike` until `maturity`, per unit of notional.
 
     The fixed leg pays `frequency` times a year: by default as the conventions say, or else once.
+    A `bermudan` one can also be exercised for each later date of the fixed leg, into what is left.
     """
 
     name: ClassVar[str] = "swaption"
+    exercises: ClassVar[tuple[str, ...]] = ("european", "american", "bermudan")
     types: ClassVar[tuple[str, ...]] = ("payer", "receiver")
     on_rate: ClassVar[bool] = True
 
@@ -189,6 +199,51 @@ class Swap(Product):
     frequency: float = static(default=USUAL)
 
 
+@pytree
+class CallableBond(Product):
+    """A bond per 100 face, with accrued interest, that can be redeemed early at the clean `strike`.
+
+    With a `call` the issuer chooses, and with a `put` the holder: at `expiry` or, if `bermudan`, then
+    and on each later coupon date. `coupon` is the annual rate. All of it is discounted at `spread` over
+    the curve, by default the job's. Given its market `clean_price`, the result has the `oas` that
+    matches it.
+    """
+
+    name: ClassVar[str] = "callable-bond"
+    exercises: ClassVar[tuple[str, ...]] = ("european", "bermudan")
+
+    maturity: float = static()
+    coupon: float = static()
+    frequency: float = static(default=2)
+    spread: float | None = static(default=None)
+    clean_price: float | None = static(default=None)
+
+
+@pytree
+class BondFuture(Product):
+    """The model's price of the job's future, with the seller's choice of bond.
+
+    Of several futures, it is the one that an option with this `expiry` would be on.
+    """
+
+    name: ClassVar[str] = "future"
+
+    type: str = dataclasses.field(default="call", kw_only=True, metadata={"static": True})
+    expiry: Real = 0.0
+    strike: Real = dataclasses.field(default=0.0, kw_only=True)
+
+
 PRODUCTS: dict[str, type[Product]] = {
-    kind.name: kind for kind in (Option, BondOption, ZeroBondOption, Caplet, Cap, Swaption, Swap)
+    kind.name: kind
+    for kind in (
+        Option,
+        BondOption,
+        ZeroBondOption,
+        Caplet,
+        Cap,
+        Swaption,
+        Swap,
+        CallableBond,
+        BondFuture,
+    )
 }

@@ -41,12 +41,10 @@ class Quotes:
     @property
     def ranges(self) -> tuple[Floats, Floats]:
         """The least and the most that each quote says its price is; NaN for an exact one."""
-        rounded = np.where(~self.in_vol & (self.tick > 0), self.value, np.nan)
-        top = rounded + (0.0 if self.rounded_up else self.tick / 2)
-        low, high = top - self.tick, np.maximum(top, self.tick * (rounded == 0))
-        return np.where(np.isnan(self.bid), low, self.bid), np.where(
-            np.isnan(self.ask), high, self.ask
-        )
+        rounded = np.where(~self.in_vol & (self.tick * self.value > 0), self.value, np.nan)
+        high = rounded + (0.0 if self.rounded_up else self.tick / 2)
+        spread = ~np.isnan(self.ask)
+        return np.where(spread, self.bid, high - self.tick), np.where(spread, self.ask, high)
 
     def strikes_at(self, forward: Real, vols: Floats) -> Floats:
         """The strikes. Those of quotes by delta follow the forward and the Black volatilities."""

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from lvjax.market.curve import Curve
 from lvjax.market.periods import Periods
@@ -150,17 +151,37 @@ def flat_vols(curves: Curves, screen: Screen, values: Array | Floats) -> Floats:
     return np.where(solvable, np.exp(increasing_root(gap, guess, -25.0, 4.0)), 0.0)
 
 
+def vegas(curves: Curves, screen: Screen, vols: Array | Floats) -> tuple[Array, Array]:
+    """Each quote's vega, and what it would be at the money."""
+    own, at_the_money = [], []
+    for block in screen.blocks:
+        s = swaps_of(curves, screen, block)
+        terms = s.expiry, xp.take(vols, block.owners)
+        own.append(s.annuity * screen.convention.vega(s.rate, s.strikes, *terms))
+        at_the_money.append(s.annuity * screen.convention.vega(s.rate, s.rate, *terms))
+    return summed(screen, own), summed(screen, at_the_money)
+
+
 def weights(curves: Curves, screen: Screen, vols: Array | Floats, used: Flags) -> Array:
     """One over vega, so that errors are root-mean-square, as a share of the mean volatility.
 
     Vega is floored at a tenth of its value at the money, or the far wings would decide the fit.
     """
     typical = (vols * used).sum() / used.sum()
-    vols, own, at_the_money = xp.where(used, vols, typical), [], []
-    for block in screen.blocks:
-        s = swaps_of(curves, screen, block)
-        terms = s.expiry, xp.take(vols, block.owners)
-        own.append(s.annuity * screen.convention.vega(s.rate, s.strikes, *terms))
-        at_the_money.append(s.annuity * screen.convention.vega(s.rate, s.rate, *terms))
-    vega = xp.maximum(summed(screen, own), 0.1 * summed(screen, at_the_money))
+    own, at_the_money = vegas(curves, screen, xp.where(used, vols, typical))
+    vega = xp.maximum(own, 0.1 * at_the_money)
     return xp.divide(used, xp.where(used, vega, 1.0) * typical * xp.sqrt(1.0 * used.sum()))
+
+
+def result_columns(
+    curves: Curves, screen: Screen, vols: Floats, prices: Floats, fitted: Floats
+) -> dict[str, ArrayLike]:
+    """The `quotes` of a result, from the `fitted` time values. `prices` are NaN where none was quoted."""
+    intrinsic, strikes = intrinsic_and_strikes(curves, screen)
+    market = np.where(
+        np.isnan(prices), time_values(curves, screen, np.nan_to_num(vols)) + intrinsic, prices
+    )
+    return {
+        "strike": strikes, "market": market, "target": market, "fitted": fitted + intrinsic,
+        "market_vol": vols, "fitted_vol": flat_vols(curves, screen, fitted), "used": ~np.isnan(vols),
+    }  # fmt: skip

@@ -14,6 +14,7 @@ from lvjax.report.panels import Panel
 if TYPE_CHECKING:
     from lvjax.models.bond_local_vol.model import BondLocalVol
     from lvjax.models.bond_smile.model import BondSmile
+    from lvjax.models.cheyette.model import Cheyette
     from lvjax.models.forward_local_vol.model import ForwardLocalVol
     from lvjax.models.local_vol.model import LocalVol
     from lvjax.models.short_rate.model import ShortRate
@@ -26,10 +27,13 @@ FOLDERS = {
     "hjm": "term_structure",
     "random-field": "term_structure",
     "usv": "term_structure",
+    "cheyette": "cheyette",
     "bond-smile": "bond_smile",
     "short-rate": "short_rate",
 }
-FittedModel: TypeAlias = "BondLocalVol | LocalVol | ForwardLocalVol | Hjm | BondSmile | ShortRate"
+FittedModel: TypeAlias = (
+    "BondLocalVol | LocalVol | ForwardLocalVol | Hjm | Cheyette | BondSmile | ShortRate"
+)
 
 
 class Family(NamedTuple):

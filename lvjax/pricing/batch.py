@@ -40,6 +40,7 @@ class Contracts:
     product: str = static()
     knock: str | None = static()  # None without barriers
     american: bool = static()
+    extra: Any = None  # a pricer's own arrays, such as its time grid, with the contracts first
     distant: bool = static(default=False)  # whether the expiry calls for more time steps
 
     def __len__(self) -> int:
@@ -81,7 +82,7 @@ class Note(NamedTuple):
     """What there is to say of a trade besides its price: a warning, and further columns."""
 
     warning: str | None = None
-    columns: Mapping[str, str | float] = {}
+    columns: Mapping[str, object] = {}
 
 
 class Batch(NamedTuple):

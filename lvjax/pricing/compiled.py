@@ -33,6 +33,7 @@ class Compiled(Generic[M]):
     sizes: tuple[int, ...]
     replicates: Any = dataclasses.field(default_factory=_EXACT.copy)
     gamma_step: Callable[[M, Contracts], Array] | None = None
+    heavy: bool = False  # whether one contract is work enough for a core
 
     def priced(self, model: M, contracts: Contracts) -> Priced:
         if not is_concrete((model, contracts)):
@@ -46,7 +47,10 @@ class Compiled(Generic[M]):
     def sensitivities(
         self, model: M, contracts: Contracts, gamma: bool, gradient: bool
     ) -> Sensitivities:
-        sizes, padded = _GREEKS_SIZES[: 2 if len(self.replicates) == 1 else 1], model.padded()
+        sizes, padded = (
+            _GREEKS_SIZES[: 1 if self.heavy or len(self.replicates) > 1 else 2],
+            model.padded(),
+        )
 
         def in_level(block: Contracts) -> Any:
             return _level_derivatives(self.formula, self.gamma_step, padded, block, self.replicates)

@@ -27,12 +27,16 @@ class Model:
     level_shift: Real = 0.0
     now: Real = 0.0
     # For the host alone: it is taken off before pricing, so that a new date compiles nothing.
-    dates: TradeDates | None = static(default=None)
+    trade_dates: TradeDates | None = static(default=None)
 
     @property
     def floating_curve(self) -> Curve:
         """The curve that floating rates are read from."""
         return getattr(self, "forward_curve", None) or self.curve
+
+    def shifted_rates(self) -> tuple[Curve, Curve, Real]:
+        """The two curves under `level_shift`, and what it adds to floating rates besides."""
+        return self.curve, self.floating_curve, self.shifts_rates * self.level_shift
 
     def replace(self, **changes: object) -> Self:
         """A copy with some fields changed."""

@@ -19,7 +19,7 @@ def batches(model: Model, products: Sequence[Product]) -> Iterator[Batch]:
     """Swaps of a like number of periods go together."""
     optional = (p.has_barrier or p.exercise != "european" for p in products)
     refuse_rows(optional, "a swap has no barrier and no exercise. Leave them empty.")
-    flows = CashFlows(products, model.dates)
+    flows = CashFlows(products, model.trade_dates)
 
     def room(row: int) -> int:
         return padded_size(flows.counts[row], 64, 4)
@@ -35,8 +35,8 @@ def values(model: Model, contracts: Contracts, replicates: Array) -> Priced:
 
     def one(c: Contracts) -> Array:
         assert c.periods is not None
-        rate = c.strike - model.shifts_rates * model.level_shift
-        net = c.periods.coupons(model.floating_curve) - rate * c.periods.accrual
-        return c.sign * (net @ model.curve.forward_discount(model.now, c.periods.paid))
+        curve, floating, shift = model.shifted_rates()
+        net = c.periods.coupons(floating) - (c.strike - shift) * c.periods.accrual
+        return c.sign * (net @ curve.forward_discount(model.now, c.periods.paid))
 
     return Priced(jax.vmap(one)(contracts)[None], {})

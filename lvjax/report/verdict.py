@@ -38,7 +38,9 @@ def gathered(warnings: Iterable[str]) -> list[str]:
         more = (
             f" There are {len(rest)} more of this kind{', at row ' * bool(rows)}{', '.join(rows)}."
         )
-        found.append(" ".join(same[:_IN_FULL]) + more * bool(rest))
+        lead = same[0].partition(": ")[0] + ": "
+        others = (re.sub(f"^{re.escape(lead)}", "Also, ", text) for text in same[1:_IN_FULL])
+        found.append(" ".join([same[0], *others]) + more * bool(rest))
     return found
 
 

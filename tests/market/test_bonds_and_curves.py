@@ -8,6 +8,7 @@ import QuantLib as ql
 import lvjax
 from lvjax import Bond, Curve
 from lvjax.calibration.curve import fit_nelson_siegel
+from lvjax.market.curve import ParRates, par_periods
 
 
 def test_accrued_yield_and_duration_match_quantlib():
@@ -56,7 +57,7 @@ def test_nelson_siegel_is_recovered_from_its_own_swap_rates():
 
     years = np.array([1.0, 2, 3, 5, 7, 10, 20])
     rates = np.array([(1 - discount(n)) / discount(np.arange(1, n + 1)).sum() for n in years])
-    curve, miss = fit_nelson_siegel(years, rates, 1)
+    curve, miss = fit_nelson_siegel(ParRates(par_periods(1.0 * years, 1), rates), None)
     assert miss < 1e-8
     assert curve.discount(15.0) == pytest.approx(discount(15.0), abs=1e-7)
 

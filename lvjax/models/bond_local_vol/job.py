@@ -8,12 +8,11 @@ from pydantic import Field
 
 from lvjax.calibration.american import early_exercise_premiums
 from lvjax.calibration.curve import read_curve
-from lvjax.calibration.futures import FutureSection, read_futures
+from lvjax.calibration.futures import FutureSection, check_expiries, read_futures
 from lvjax.calibration.history import volatility_doubt
 from lvjax.calibration.problem import GivenProblem, Problem
 from lvjax.calibration.smile import SmileProblem
 from lvjax.calibration.svi import SviProblem
-from lvjax.errors import InputError
 from lvjax.io import saved, schema
 from lvjax.io.cells import Ticks
 from lvjax.io.reader import Reader
@@ -35,7 +34,7 @@ _FACTOR_SLACK = 0.015  # exchanges round a bond's life, and delivery may follow 
 
 
 class BaseSection(Section):
-    """The Hull-White volatility that the local volatility multiplies, or a saved Vasicek fit."""
+    """The Hull-White volatility that the local volatility multiplies, or a saved fit that gives it."""
 
     file: str | None = None
     mean_reversion: schema.MeanReversion = 0.03
@@ -106,7 +105,7 @@ def build(job: Job, reader: Reader) -> Problem[Any]:
             "alphas", f"the bond has {count} payments left. Give one alpha for each."
         )
     if quotes is not None:
-        _check_expiries(quotes, listings, matures)
+        check_expiries(quotes, listings, matures)
     if curve is None:
         curve = Curve(np.ones(1), np.full(1, _spread(job, listings[0], Curve.flat(0.0))))
     xi = job.xi or XiSection()
@@ -143,12 +142,16 @@ def _estimated_base(base: BaseSection, reader: Reader) -> BaseSection:
             "base.file", "it stands for the other keys of [base]. Remove them, or it."
         )
     result = saved.read(reader.folder / str(base.file))["result"]
-    if (
-        result["diagnostics"].get("dynamics") not in ("vasicek", "random-walk")
-        or not result["converged"]
-    ):
+    facts = result["diagnostics"]
+    if "equivalent_volatility" in facts and result["converged"]:
+        return BaseSection(
+            mean_reversion=facts["equivalent_mean_reversion"],
+            volatility=facts["equivalent_volatility"],
+        )
+    if facts.get("dynamics") not in ("vasicek", "random-walk") or not result["converged"]:
         raise reader.fault(
-            "base.file", 'it must be a converged short-rate fit with dynamics = "vasicek".'
+            "base.file",
+            'it must be a converged cheyette fit, or a short-rate one with dynamics = "vasicek".',
         )
     found = result["parameters"]
     if doubt := volatility_doubt(found["volatility"], result["tables"]["rates"]):
@@ -176,18 +179,6 @@ def _check_keys(job: Job, reader: Reader) -> None:
     settings.smile = settings.smile or (
         "polynomial" if papers or reader.conventions.saved else "svi"
     )
-
-
-def _check_expiries(quotes: Quotes, listings: list[Listing], matures: float) -> None:
-    delivered = bool(listings) and listings[0].future.delivery is not None
-    last = np.full(len(quotes.expiry), matures - SAME_TIME)
-    if delivered:
-        last = np.array([own.future.delivery for own in listings])[quotes.future] + SAME_TIME
-    if (late := quotes.expiry > last).any():
-        event = "the future's delivery" if delivered else "the bond's last day"
-        raise InputError(
-            f"{quotes.source}, {quotes.name(late.argmax())}: it expires after {event}. Remove it."
-        )
 
 
 def _pinned(listing: Listing) -> float:

@@ -13,6 +13,7 @@ from lvjax.engines.local_paths import Basket
 from lvjax.market.basket import Listing
 from lvjax.market.bond import SAME_TIME, Bond
 from lvjax.market.future import Future
+from lvjax.market.smile import SviSmiles
 from lvjax.models.bond_local_vol.xi import Xi, base_clock
 from lvjax.numerics import xp
 from lvjax.numerics.arrays import (
@@ -319,8 +320,15 @@ class BondLocalVol(Model):
         low, high = (between @ reached).T
         ladder = xp.concatenate([reached[::-1, 0], origin, reached[:, 1]])
 
+        # An Euler step reads xi half a step early, which loses 1 / steps of the skew. Fits to the
+        # paper's smile keep that loss, as those saved in format 1 have it.
+        mended = self.reading == "relative" and isinstance(
+            getattr(self.xi, "smiles", None), SviSmiles
+        )
+        stretch = 1 + mended / (self.sampling.steps - 1)
+
         def deviations(x: Array) -> tuple[Array, Array]:
-            xi = xp.sqrt(mean_square(times[:-1], times[1:], x))
+            xi = xp.sqrt(mean_square(times[:-1], times[1:], stretch * x))
             # Relative errors count, and most where paths are: by a slightly widened normal density.
             distance = xp.interpolate(x, ladder, _REACH / 8 * np.r_[-8:1, 0:9])
             density = xp.exp(-0.4 * distance**2 / np.maximum(fractions[1:, None], 9 / 64))

@@ -37,8 +37,8 @@ def batches(model: ForwardLocalVol, products: Sequence[Product]) -> Iterator[Bat
     """A cap shares the densities of a longer one on its dates; other products are solved side by side."""
     require_products(products, "forward-local-vol", ("caplet", "cap", "zero-bond-option"))
     flows, dated = (
-        CashFlows(products, model.dates, model.accrual),
-        model.dates and model.dates.swaps,
+        CashFlows(products, model.trade_dates, model.accrual),
+        model.trade_dates and model.trade_dates.swaps,
     )
     for row, product in enumerate(products):
         if reason := _refusal(model, product, flows.periods([row]) if dated else None):

@@ -184,21 +184,10 @@ class TermStructureProblem:
         solution = FactorSolution(np.asarray(search.best))
         found = _model_time_values(_unpacked(targets.template, solution.factors), targets.screen)
         fitted, errors = np.array(found)[:, : len(self.vols)].clip(0)
-        intrinsic, strikes = screens.intrinsic_and_strikes(curves, self.screen)
-        quoted = np.asarray(targets.time_values)[: len(self.vols)]
-        market, model = (
-            np.where(np.isnan(self.prices), quoted + intrinsic, self.prices),
-            self.model(solution),
+        model = self.model(solution)
+        columns = self.columns | screens.result_columns(
+            curves, self.screen, self.vols, self.prices, fitted
         )
-        columns = self.columns | {
-            "strike": strikes,
-            "market": market,
-            "target": market,
-            "fitted": fitted + intrinsic,
-            "market_vol": self.vols,
-            "fitted_vol": screens.flat_vols(curves, self.screen, fitted),
-            "used": ~np.isnan(self.vols),
-        }
         warnings = tuple(_idle_factors(model))
         if (rough := errors > 10 * NOTABLE_ERROR).any():
             warnings += (

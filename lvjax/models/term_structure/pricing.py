@@ -58,7 +58,7 @@ def batches(model: Hjm, products: Sequence[Product]) -> Iterator[Batch]:
     for row, product in enumerate(products):
         if reason := _refusal(model, product):
             raise RowError(row, reason)
-    flows = CashFlows(products, model.dates)
+    flows = CashFlows(products, model.trade_dates)
 
     def simulated(p: Product) -> bool:
         return p.has_barrier or model.method == "monte-carlo"
@@ -108,7 +108,7 @@ def _face(c: Contracts) -> float:
 
 def _refusal(model: Hjm, product: Product) -> str | None:
     if product.exercise != "european" or (product.on_rate and product.has_barrier):
-        return "this model has no American exercise, and barriers only on bonds. Leave it empty."
+        return 'this model has no American exercise, and barriers only on bonds. Bermudans need model = "cheyette".'
     if product.name != "bond-option":
         return None
     if model.bond is None:

@@ -57,8 +57,8 @@ def test_the_jgb_fit(fitted):
     assert fit.diagnostics["degree"] == 12
     assert FACTOR * fit.diagnostics["fresh_max_error"] < 0.004
     assert "the 129 put (row 5) is cheaper than the 128.5" in fit.warnings[0]
-    assert "128.5, 129.5 and 131" in fit.warnings[1]
-    assert len(fit.warnings) == 2
+    assert "128.5, 129.5 and 131" in fit.warnings[0]
+    assert len(fit.warnings) == 1
 
 
 def test_the_smiles_are_free_of_arbitrage_far_into_the_wings(fitted):
@@ -80,8 +80,8 @@ def test_extrapolated_prices_are_free_of_arbitrage_and_say_so(fitted):
         lvjax.value(fitted("jgb"), [Option("put", t, k) for k in strikes]) for t in (0.01, 1.0)
     )
     for book in (early, late):
-        assert len(book.warnings) == 16
-        assert all("extrapolated" in warning for warning in book.warnings)
+        (warning,) = book.warnings
+        assert warning.count("extrapolated") == 3 and "13 more of this kind" in warning
         assert np.diff(book.price, 2).min() > -1e-6
         assert (book.price >= np.maximum(strikes - 132.35, 0) - 1e-6).all()
     assert (late.price >= early.price - 1e-6).all()
@@ -184,7 +184,7 @@ def test_a_fit_that_is_cut_short_says_so_and_can_be_resumed(fitted, job):
     short = lvjax.calibrate(job, settings={"max_iterations": 1})
     assert not short.converged
     assert "worst quotes miss at row" in short.warnings[-1]
-    assert lvjax.calibrate(job, start=fitted("jgb")).iterations < fitted("jgb").iterations
+    assert lvjax.calibrate(job, start=fitted("jgb"), settings={"max_iterations": 1}).converged
 
 
 @pytest.mark.slow
