@@ -8,7 +8,7 @@ NEWEST ?= $(shell for p in $$(ls $$(echo "$$PATH" | sed 's/:/\/python3.* /g;s/$$
 	| sort -n | tail -1 | cut -d' ' -f2)
 CHECKS ?= test
 
-.PHONY: demo test test-slow test-lowest test-newest lint bench
+.PHONY: demo test test-slow test-lowest test-newest lint bench gpu-check
 
 demo: $(VENV)/.runtime
 	$(BIN)/lvjax calibrate lvjax/examples/jgb/job.toml --out out/jgb
@@ -36,6 +36,16 @@ lint: $(VENV)/.dev
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks
+
+# The CUDA plugin is a download of about 3 GB, so it has an environment of its own. No card is needed.
+gpu-check: .venv-gpu/.plugin
+	.venv-gpu/bin/python -m benchmarks.gpu_check $(ONLY)
+	CARD="RTX 4090" .venv-gpu/bin/python -m benchmarks.gpu_check prices
+
+.venv-gpu/.plugin: pyproject.toml
+	$(PYTHON) -m venv .venv-gpu
+	.venv-gpu/bin/pip install --quiet --editable ".[cuda12]"
+	touch $@
 
 $(VENV)/.runtime: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

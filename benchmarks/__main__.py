@@ -12,6 +12,7 @@ GROUPS = (
     "caplets",
     "swaptions",
     "schedules",
+    "cheyette",
     "short_rate",
     "scaling",
 )

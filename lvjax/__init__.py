@@ -30,6 +30,7 @@ if "xla_backend_extra_options" not in _FLAGS and _FLAGS[:1] in ("", "-"):
 if TYPE_CHECKING:
     from lvjax.engines.edgeworth import edgeworth_cdf, edgeworth_density
     from lvjax.fit import Fit, calibrate, load
+    from lvjax.many import calibrate_many
     from lvjax.market.black import (
         bachelier_implied_vol,
         bachelier_price,
@@ -84,6 +85,7 @@ __all__ = [
     "black_implied_vol",
     "black_price",
     "calibrate",
+    "calibrate_many",
     "cash_flows",
     "cev_price",
     "clear_cache",
@@ -117,6 +119,7 @@ _HOMES = (
     "fit",
     "valuation",
     "schedules",
+    "many",
     "engines.edgeworth",
     "models.short_rate.batch",
 )

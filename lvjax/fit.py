@@ -1,5 +1,6 @@
 """Fitting a job, and the result: to read, differentiate, draw and save."""
 
+import functools
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -17,7 +18,7 @@ from lvjax.market.curve import Curve
 from lvjax.market.quotes import listed
 from lvjax.models import FittedModel, family
 from lvjax.numerics.arrays import Floats, Real, as_array, is_concrete
-from lvjax.numerics.devices import choose_device
+from lvjax.numerics.devices import choose_device, computing_on, for_small_work, platform
 from lvjax.numerics.kernels import stopwatch
 from lvjax.numerics.least_squares import Method, method_for
 from lvjax.pricing.book import Progress, silent
@@ -53,7 +54,9 @@ class Fit:
         self.quotes = Rows(result["quotes"])
         self.tables = {name: Rows(rows) for name, rows in result["tables"].items()}
         self.standard_errors: dict[str, Any] = result.get("standard_errors", {})
-        self._refit = Refit(loaded.problem, solution, loaded.problem.model(solution))
+        self._refit = Refit(
+            loaded.problem, solution, loaded.problem.model(solution), _is_sequential(loaded)
+        )
         self.model: FittedModel = self._dated(self._refit.model)
 
     @property
@@ -98,9 +101,10 @@ class Fit:
         """Charts of the fit and of the model."""
         from lvjax.report.charts import fit_chart
 
-        return fit_chart(
-            family(self._result["model"]).panels, Shown(self.model, self.quotes, self.tables)
-        )
+        with computing_on(choose_device("auto")[0], chosen_freely=True), for_small_work():
+            return fit_chart(
+                family(self._result["model"]).panels, Shown(self.model, self.quotes, self.tables)
+            )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as self-contained JSON, all at once or not at all."""
@@ -159,10 +163,12 @@ def calibrate(
         **(settings or {}),
         **({"optimizer": optimizer} if isinstance(optimizer, str) else {}),
     }
-    earlier = start if start is None or isinstance(start, Fit) else load(start)
+    earlier = start if start is None or isinstance(start, Fit) else load(start, device=device)
     chosen, warnings = choose_device(device)
-    with jax.default_device(chosen):
-        loaded = load_job(job, overrides)
+    placed = functools.partial(computing_on, chosen, chosen_freely=device == "auto")
+    with placed():
+        with for_small_work():
+            loaded = load_job(job, overrides)
         if earlier and earlier._result["model"] != loaded.job.model:
             raise InputError(
                 f"The start is a {earlier._result['model']} fit, not {loaded.job.model}. Leave it out."
@@ -170,28 +176,46 @@ def calibrate(
         method = _method(loaded, None if isinstance(optimizer, str) else optimizer)
         limit = loaded.job.settings.max_iterations or method.iterations
         given = earlier._solution.arrays() if earlier else {}
-        with stopwatch() as seconds:
-            outcome = loaded.problem.solve(Controls(method, limit, given, progress))
+        with for_small_work(_is_sequential(loaded)), stopwatch() as seconds:
+            outcome, used = (
+                loaded.problem.solve(Controls(method, limit, given, progress)),
+                platform(),
+            )
     found = outcome.solution.arrays()
     if earlier and any(np.shape(given.get(name, [])) != found[name].shape for name in found):
         warnings.append("The start has other sizes than this job, so not all of it was used.")
     seconds = {key: spent + loaded.seconds[key] for key, spent in seconds.items()}
-    result = _result(loaded, outcome, warnings) | {"device": chosen.platform, "seconds": seconds}
+    result = _result(loaded, outcome, warnings) | {"device": used, "seconds": seconds}
     result = saved.plain(result)
     result["verdict"] = verdict(result, loaded.job.valuation_date)
-    with jax.default_device(chosen):
+    with placed():
         return Fit(loaded, outcome.solution, result)
 
 
-def load(path: str | os.PathLike[str], *, settings: Mapping[str, Any] | None = None) -> Fit:
-    """Open a saved fit. `settings`, such as more `paths`, override the saved ones for pricing."""
+def load(
+    path: str | os.PathLike[str], *, settings: Mapping[str, Any] | None = None, device: str = "auto"
+) -> Fit:
+    """Open a saved fit. `settings`, such as more `paths`, override the saved ones for pricing.
+
+    The little that this computes is done on the CPU, unless `device` is gpu.
+    """
+    return from_saved(saved.read(Path(path)), str(path), settings, device)
+
+
+def from_saved(
+    content: Mapping[str, Any], name: str, settings: Mapping[str, Any] | None, device: str
+) -> Fit:
+    """The fit whose saved job, solution and result are `content`."""
     _require_float64()
-    choose_device("auto")  # so that a GPU that cannot start is set aside first
-    content = saved.read(Path(path))
-    loaded = load_job(content["job"], settings, saved_as=str(path))
-    return Fit(
-        loaded, loaded.problem.solution_type.from_arrays(content["solution"]), content["result"]
-    )
+    with computing_on(choose_device(device)[0], chosen_freely=device == "auto"), for_small_work():
+        loaded = load_job(content["job"], settings, saved_as=name)
+        return Fit(
+            loaded, loaded.problem.solution_type.from_arrays(content["solution"]), content["result"]
+        )
+
+
+def _is_sequential(loaded: LoadedJob) -> bool:
+    return family(loaded.job.model).sequential(loaded.job)
 
 
 def _require_float64() -> None:

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,7 +17,7 @@ from lvjax.market.dating import TradeDates
 from lvjax.market.products import Product, Swap
 from lvjax.models import FittedModel, family
 from lvjax.numerics.arrays import as_result, is_concrete
-from lvjax.numerics.devices import choose_device
+from lvjax.numerics.devices import choose_device, computing_on
 from lvjax.numerics.kernels import stopwatch
 from lvjax.pricing import book, swaps
 from lvjax.pricing.batch import Batch
@@ -161,9 +160,10 @@ def _valuation(
     if not fit.converged:
         warnings.append("The fit did not converge, so these results rest on a poor model.")
     try:
-        with jax.default_device(chosen), stopwatch() as seconds:
+        with computing_on(chosen, chosen_freely=device == "auto"), stopwatch() as seconds:
             model, batches = _batches(fit.model, trades.products, fit._loaded.dates)
             if wanted:
+                batches = book.one_by_one(batches)
                 priced, found = book_greeks(
                     fit._refit, batches, wanted, fit._loaded.swaps, progress
                 )

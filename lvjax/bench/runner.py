@@ -16,6 +16,8 @@ from lvjax.numerics.kernels import stopwatch
 from lvjax.pricing.book import Progress
 from lvjax.report.rows import Rows
 
+_MOST_GAP = {"float64": 1e-7, "float32": 1e-4}
+
 
 def peak_megabytes(device: str = "cpu") -> float | None:
     """The most memory that this process has held so far: on the GPU, or resident on the host."""
@@ -37,7 +39,7 @@ def _measure(name: str, device: str, precision: str) -> list[dict[str, Any]]:
         work = CASES[name].prepare(size, device, precision)
         times: list[float] = []
         with stopwatch() as first:
-            error = work()
+            error, result = map(float, work())
         while len(times) < 5 and sum(times) < 2.0:
             began = time.perf_counter()
             work()
@@ -45,7 +47,7 @@ def _measure(name: str, device: str, precision: str) -> list[dict[str, Any]]:
         rows.append({
             "case": name, "size": size, "device": device, "precision": precision,
             "compile": first["compile"], "run": min(times), "peak_mb": peak_megabytes(device),
-            "error": error, "error_is": CASES[name].error,
+            "result": result, "error": error, "error_is": CASES[name].error,
         })  # fmt: skip
     return rows
 
@@ -53,7 +55,7 @@ def _measure(name: str, device: str, precision: str) -> list[dict[str, Any]]:
 def run(
     names: Sequence[str], device: str, precision: str | None, progress: Progress
 ) -> dict[str, Any]:
-    """Time the named cases, or all. `auto` means the CPU, and the GPU too if there is one."""
+    """Time the named cases. `auto` means the CPU, and the GPU too if there is one."""
     for name in names:
         if name not in CASES:
             raise InputError(f"There is no case '{name}'. {suggest(name, CASES)}")
@@ -62,7 +64,7 @@ def run(
     devices = dict.fromkeys(["cpu", chosen.platform] if device == "auto" else [chosen.platform])
     jobs = [
         (name, where, kind)
-        for name in names or CASES
+        for name in names
         for where in devices
         for kind in ((precision,) if precision else ("float64", "float32"))[
             : 2 if CASES[name].simulates else 1
@@ -77,23 +79,46 @@ def run(
             rows += pool.submit(
                 _measure, name, where, kind if CASES[name].simulates else "float64"
             ).result()
+    wins = compare(rows)
+    warnings += [
+        f"{row['case']} in {row['precision']} differs by {row['gap']:.1g} of itself between the GPU and "
+        "the CPU. Use --device cpu, and report it."
+        for row in rows
+        if row.get("gap", 0) > _MOST_GAP[row["precision"]]
+    ]
     return {
         "devices": list(devices),
         "rows": rows,
-        "gpu_wins_from": compare(rows),
+        "gpu_wins_from": wins,
+        "verdict": verdict(rows),
         "warnings": warnings,
     }
 
 
-def compare(rows: Iterable[dict[str, Any]]) -> dict[str, int | None]:
-    """Add each GPU row's `speedup`. Returns, by case, the size from which the GPU always wins."""
-    on_cpu = {
-        (r["case"], r["precision"], r["size"]): r["run"] for r in rows if r["device"] == "cpu"
+def verdict(rows: Rows) -> str:
+    """Whether the GPU is worth it, from each case's largest size in float64."""
+    speeds = {
+        row["case"]: row["speedup"]
+        for row in rows
+        if "speedup" in row and row["precision"] == "float64"
     }
+    if not speeds:
+        return "The GPU was not measured against the CPU: that needs a GPU that JAX can use, and --device auto."
+    times = ", ".join(f"{speed:.2g} times as fast on {case}" for case, speed in speeds.items())
+    return f"The GPU is {'' if max(speeds.values()) > 1.5 else 'not '}worth it here: it is {times}."
+
+
+def compare(rows: Iterable[dict[str, Any]]) -> dict[str, int | None]:
+    """Add each GPU row's `speedup`, and its result's relative `gap`. Returns, by case, the size from which the GPU always wins."""
+    on_cpu = {(r["case"], r["precision"], r["size"]): r for r in rows if r["device"] == "cpu"}
     wins: dict[str, int | None] = {}
     for row in rows:
         key = row["case"], row["precision"], row["size"]
         if row["device"] == "gpu" and key in on_cpu:
-            row["speedup"], label = on_cpu[key] / row["run"], f"{row['case']} {row['precision']}"
+            row["gap"] = abs(row["result"] / on_cpu[key]["result"] - 1)
+            row["speedup"], label = (
+                on_cpu[key]["run"] / row["run"],
+                f"{row['case']} {row['precision']}",
+            )
             wins[label] = (wins.get(label) or row["size"]) if row["speedup"] > 1 else None
     return wins

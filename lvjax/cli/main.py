@@ -82,7 +82,9 @@ def _is_saved(model: Path) -> bool:
 
 @app.command()
 def calibrate(
-    job: Annotated[Path, typer.Argument(help="A TOML job file.")],
+    jobs: Annotated[
+        list[Path], typer.Argument(help="A TOML job file, or several.", metavar="JOB...")
+    ],
     out: Annotated[
         Path | None, typer.Option(help="Write model.json, fit.csv, fit.png and report.html here.")
     ] = None,
@@ -94,8 +96,10 @@ def calibrate(
     device: DeviceFlag = Device.auto,
     precision: PrecisionFlag = None,
 ) -> None:
-    """Fit a job's model and print the fit."""
-    settings = _prepare(device, precision, job)
+    """Fit a job's model and print the fit. Several jobs are fitted side by side."""
+    if len(jobs) > 1:
+        raise typer.Exit(_calibrate_many(jobs, out, start, as_json, device, precision))
+    settings = _prepare(device, precision, job := jobs[0])
     from lvjax.cli import display
 
     with display.progress_display() as report:
@@ -110,6 +114,50 @@ def calibrate(
         fit.write(out)
     if not fit.converged:
         raise typer.Exit(_NOT_CONVERGED)
+
+
+def _calibrate_many(
+    jobs: list[Path], out: Path | None, start: Path | None, as_json: bool, device: Device,
+    precision: Precision | None,
+) -> int:  # fmt: skip
+    """Returns the worst exit status."""
+    settings, status = _prepare(device, precision), 0
+    from lvjax.cli import display
+
+    with display.progress_display() as report:
+        fits = lvjax.calibrate_many(
+            jobs, settings=settings, start=start, device=device, progress=report
+        )
+    if as_json:
+        print(json.dumps(fits.to_list(), allow_nan=False))
+    else:
+        names = (
+            "job",
+            "date",
+            "converged",
+            "market_max_error",
+            "vol_rmse",
+            "outside_bid_ask",
+            "warnings",
+        )
+        display.show_rows(fits.summary(), names, digits=3)
+    holders: dict[str, list[str]] = {}
+    for name, fit in zip(fits.names, fits, strict=True):
+        if isinstance(fit, InputError):
+            display.tell("error", [str(fit)])
+            status = max(status, _BAD_INPUT)
+            continue
+        status = max(status, _NOT_CONVERGED * (not fit.converged))
+        for warning in fit.warnings:
+            holders.setdefault(warning, []).append(name)
+    display.tell(
+        "warning",
+        (f"{n[0]}{f' and {len(n) - 1} more' * (len(n) > 1)}: {w}" for w, n in holders.items()),
+    )
+    if out:
+        with display.progress_display() as report:
+            fits.write(out, report)
+    return status
 
 
 @app.command()
@@ -142,7 +190,7 @@ def price(
     is_saved = _is_saved(model)
     with display.progress_display() as report:
         if is_saved:
-            fit = lvjax.load(model, settings=settings)
+            fit = lvjax.load(model, settings=settings, device=device)
         else:
             fit = lvjax.calibrate(model, settings=settings, device=device, progress=report)
         if greeks or only is not None:
@@ -251,18 +299,25 @@ def cache(
 @app.command()
 def bench(
     only: Annotated[list[str] | None, typer.Option(help="Time only this case; repeatable.")] = None,
+    full: Annotated[
+        bool, typer.Option("--full", help="Time every model's fit, and the Greeks.")
+    ] = False,
     out: Annotated[Path | None, typer.Option(help="Write bench.json and bench.png here.")] = None,
     as_json: JsonFlag = False,
     device: Annotated[Device, typer.Option(help="auto times every kind present.")] = Device.auto,
     precision: PrecisionFlag = None,
 ) -> None:
-    """Time the kernels, the fits and the Greeks on each device."""
+    """Say whether the GPU is worth it: time the same work on each device, and compare the results."""
+    _prepare(device, None)
+    from lvjax.bench.cases import CASES, QUICK
     from lvjax.bench.runner import run
     from lvjax.cli import display
     from lvjax.io.files import write_files
 
     with display.progress_display() as report:
-        result = run(only or [], device, precision and precision.value, report)
+        result = run(
+            only or (list(CASES) if full else QUICK), device, precision and precision.value, report
+        )
     if as_json:
         print(json.dumps(result))
     else:
@@ -271,7 +326,8 @@ def bench(
             f"GPU wins {case} from size": size or "never"
             for case, size in result["gpu_wins_from"].items()
         }
-        display.show_facts(wins or {"GPU against CPU": "not measured"})
+        display.show_facts(wins)
+        print(result["verdict"])
     display.tell("warning", result["warnings"])
     if out:
         from lvjax.report.charts import bench_chart

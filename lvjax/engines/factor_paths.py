@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lvjax.engines.monte_carlo import Totals
+from lvjax.engines.monte_carlo import Totals, walk
 from lvjax.numerics.arrays import as_type, decay_integral, rows_of, safe_sqrt
 
 _State = tuple[Array, Array]  # the log levels and the variances, with the paths on the last axis
@@ -70,7 +70,7 @@ class FactorBasket(NamedTuple):
             return own._advance(state, *now), own._read(state, now[0]) if watch else None
 
         first, steps = own._begin(shocks.shape[-1]), (jnp.arange(len(shocks)), shocks)
-        state, seen = lax.scan(jax.checkpoint(step, prevent_cse=False), first, steps)
+        state, seen = walk(step, first, steps)
         last = rows_of(self._read(as_type(state, float), len(shocks)), None)
         return (
             Totals(*map(jnp.concatenate, zip(as_type(seen, float), last, strict=True)))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from lvjax.engines.monte_carlo import Totals
+from lvjax.engines.monte_carlo import Totals, walk
 from lvjax.numerics import xp
 from lvjax.numerics.arrays import as_type, moving_leaves, rows_of
 from lvjax.numerics.polynomial import Polynomial, evaluate
@@ -45,7 +45,7 @@ class Basket(NamedTuple):
             return _step(own.loadings, x, *now), own.summed(own._parts(x, now[0]))
 
         steps = rows_of(own.table, slice(-1)), own._mixed(shocks)
-        x, seen = lax.scan(jax.checkpoint(step, prevent_cse=False), own._begin(shocks), steps)
+        x, seen = walk(step, own._begin(shocks), steps)
         last = self.summed(self._parts(x.astype(float), rows_of(self.table, -1)))
         return Totals(
             *(jnp.concatenate([a[:, 0].astype(float), b]) for a, b in zip(seen, last, strict=True))
@@ -109,7 +109,7 @@ class Basket(NamedTuple):
         x = own._begin(shocks)
         x = lax.complex(x, jnp.zeros_like(x)) if with_slope else x
         steps = rows_of(own.table, slice(len(shocks))), own._mixed(shocks)
-        last: Array = lax.scan(jax.checkpoint(step, prevent_cse=False), x, steps)[0]
+        last: Array = walk(step, x, steps)[0]
         return last
 
 

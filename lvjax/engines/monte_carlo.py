@@ -7,7 +7,8 @@ where those of the raw payoff would give a gamma of zero and a biased barrier de
 
 import dataclasses
 import functools
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +24,7 @@ from lvjax.numerics import xp
 from lvjax.numerics.arrays import normal_cdf, safe_sqrt
 from lvjax.numerics.draws import Draws
 from lvjax.numerics.sharding import map_over_devices
+from lvjax.numerics.tuning import tuning
 
 
 class Totals(NamedTuple):
@@ -55,6 +57,7 @@ class Paths(Protocol):
         """
 
 
+S = TypeVar("S")
 P = TypeVar("P", bound=Paths)
 
 
@@ -81,6 +84,13 @@ class Simulation(NamedTuple, Generic[P]):
 
     paths: P
     payoffs: Payoffs
+
+
+def walk(step: Callable[[S, Any], tuple[S, Any]], first: S, steps: object) -> tuple[S, Any]:
+    """`lax.scan` over time steps. Reverse mode keeps only the states, and a GPU fuses several steps."""
+    return lax.scan(
+        jax.checkpoint(step, prevent_cse=False), first, steps, unroll=tuning().fused_steps
+    )
 
 
 def forward_and_deviation(paths: Paths) -> tuple[Array, Array]:
@@ -186,5 +196,5 @@ def _monitored(totals: Totals, barriers: Barriers, inside: Array) -> tuple[Array
     alive = jnp.tile(inside[:, None], (1, logs.shape[1]))
     steps = logs[:-1], logs[1:], totals.deviation[:-1] ** 2, barriers.hit_rebate.T[1:-1]
     first = alive, (1 - alive) * barriers.hit_rebate[:, :1]
-    last: tuple[Array, Array] = lax.scan(jax.checkpoint(step, prevent_cse=False), first, steps)[0]
+    last: tuple[Array, Array] = walk(step, first, steps)[0]
     return last

@@ -23,10 +23,11 @@ from lvjax.engines.monte_carlo import (
 )
 from lvjax.numerics import xp
 from lvjax.numerics.arrays import Floats, padded, padded_size, rows_of
-from lvjax.numerics.devices import map_over_cores, platform
+from lvjax.numerics.devices import map_over_cores
 from lvjax.numerics.draws import REPLICATES, Draws, Sampling, pieces, with_shocks
 from lvjax.numerics.kernels import kernel
 from lvjax.numerics.sharding import map_over_devices
+from lvjax.numerics.tuning import tuning
 
 ROOM = 64  # for assets, and for options
 _BLOCK = 4
@@ -76,6 +77,9 @@ def gradients(
     )
     terms = simulation.paths.table.coefficients.shape[1]
     table = dataclasses.replace(basket.table, coefficients=basket.table.coefficients[..., :terms])
+    payoffs = jax.tree.map(
+        lambda x: padded(x.swapaxes(0, 1), ROOM, fill=False).swapaxes(0, 1), payoffs
+    )
     return np.asarray(found), Simulation(basket._replace(table=table), payoffs)
 
 
@@ -85,7 +89,11 @@ def _averaged(
 ) -> T:  # fmt: skip
     """Each group's mean over its paths, of a kernel that gives sums over one piece of them."""
     # Barriers and gradients are slow to compile, so theirs are compiled for each degree when needed.
-    work = _work(simulation, not more and simulation.payoffs.barriers is None)
+    # So are all of a GPU's, where choosing would make the host wait.
+    work = _work(
+        simulation, not (more or tuning().side_by_side) and simulation.payoffs.barriers is None
+    )
+    more = tuple(x[: len(work.payoffs.strike)] for x in more)
     factors = 1 if work.basket.mixing is None else work.basket.mixing.shape[1]
     every = pieces(sampling, sampling.steps - 1, factors, fresh)
     width, chunks = len(every[0].replicates), sampling.total_paths // REPLICATES // every[0].points
@@ -118,6 +126,10 @@ def at_full_size(simulation: Simulation[Basket]) -> Simulation[Basket]:
 
 def _work(simulation: Simulation[Basket], either_degree: bool) -> _Work:
     basket, payoffs = at_full_size(simulation)
+    if (
+        tuning().side_by_side and len(simulation.payoffs.strike) == 1
+    ):  # with no loop to skip the padding
+        payoffs = simulation.payoffs
     terms, first = basket.table.coefficients.shape[1], int(np.argmax(basket.amounts != 0))
     sharp = terms > _TERMS[0]
     coefficients = xp.pad(
@@ -165,7 +177,9 @@ def _over_assets(
     Its first results are added up. Its second have a row for each asset, and are put in their places.
     """
     count = len(work.basket.amounts)
-    size = _BLOCK if work.basket.mixing is None and platform() == "cpu" else count
+    size = _BLOCK if work.basket.mixing is None else count
+    if tuning().side_by_side:
+        return function(lambda basket: basket)
 
     @jax.jit
     def one(number: Array) -> tuple[T, U]:
@@ -187,6 +201,8 @@ def _over_options(
     work: _Work, function: Callable[[Callable[[Any], Any]], tuple[T, U]]
 ) -> tuple[T, U]:
     """As `_over_assets`, for the options. One with barriers is a block alone."""
+    if tuning().side_by_side:
+        return function(lambda tree: tree)
     size = _BLOCK if work.payoffs.barriers is None else 1
     block = jax.jit(lambda number: function(lambda tree: _block(tree, number, size)))
     return _looped(block, 0, -(-work.options // size), ROOM)
@@ -217,10 +233,13 @@ def _sums(work: _Work, draws: Draws) -> Array:
 
 
 # Watching the paths is bound by memory, and gains nothing from the slower compiler.
-_plain_sums, _watched_sums = kernel(effort="hot", splits=True)(_sums), kernel(splits=True)(_sums)
+_plain_sums, _watched_sums = (
+    kernel(effort="hot", splits=True, together=True)(_sums),
+    kernel(splits=True, together=True)(_sums),
+)
 
 
-@kernel(effort="hot", splits=True)
+@kernel(effort="hot", splits=True, together=True)
 def _sums_and_slopes(work: _Work, draws: Draws) -> tuple[Array, Array]:
     """Each group gets the mean of those that were simulated with it."""
 
@@ -251,7 +270,7 @@ def _sums_and_slopes(work: _Work, draws: Draws) -> tuple[Array, Array]:
     return _shared(both, work, draws)
 
 
-@kernel(splits=True)
+@kernel(splits=True, together=True)
 def _weighted_gradients(work: _Work, draws: Draws, weights: Array) -> tuple[Array, Basket, Payoffs]:
     """Reverse mode in two stages, since a loop whose length is data cannot be run backward."""
 
@@ -284,7 +303,7 @@ def _weighted_gradients(work: _Work, draws: Draws, weights: Array) -> tuple[Arra
         by_group = jnp.moveaxis(shocks.reshape(*shocks.shape[:2], -1, draws.points), 2, 0)
         if len(by_group) == 1:
             return rows_of(group(shocks, own), None)
-        side_by_side = None if platform() == "cpu" else len(by_group)
+        side_by_side = len(by_group) if tuning().side_by_side else None
         found: tuple[Array, Basket, Payoffs] = lax.map(
             lambda z: group(z, own), by_group, batch_size=side_by_side
         )

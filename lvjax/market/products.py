@@ -31,8 +31,8 @@ def is_dated(time: object) -> bool:
 
 @pytree
 class Product:
-    """The terms that all options share. Times are years from today or, if the job has a
-    `valuation_date`, dates and tenors such as "6M".
+    """The terms that all options share. Times are years from today, tenors such as "6M" or, if the
+    job has a `valuation_date`, dates.
 
     `lower` and `upper` are continuously monitored barriers in the strike's units. A knock-out
     pays its `rebate` at the hit; a knock-in that never comes in pays it at expiry.

@@ -44,6 +44,9 @@ class Family(NamedTuple):
     build: Callable[[Any, Reader], Problem[Any]]
     batches: Callable[[Any, Sequence[Product]], Iterator[Batch]] | None  # None if it prices nothing
     panels: tuple[Panel, ...]  # its own charts
+    sequential: Callable[[Any], bool] = lambda _: (
+        False
+    )  # whether a job's fit is too narrow for a GPU
 
 
 def family(name: str) -> Family:

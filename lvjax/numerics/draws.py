@@ -6,8 +6,10 @@ hold for quasi-random points. A path's shocks depend only on the seed, its group
 never on the chunk size or the device.
 """
 
+import contextlib
 import dataclasses
 import functools
+import threading
 from collections import deque
 
 import jax
@@ -22,19 +24,21 @@ from lvjax.numerics.arrays import Floats, padded_size, pytree, static
 from lvjax.numerics.devices import (
     Device,
     core_count,
-    current_device,
-    free_device_bytes,
+    device_bytes,
     is_lone_cpu,
     map_over_cores,
-    platform,
+    sharing_devices,
 )
 from lvjax.numerics.kernels import kernel
 from lvjax.numerics.quantile import normal_quantile
+from lvjax.numerics.tuning import Tuning, tuning
 
 REPLICATES = 16
 _BLOCK = 1 << 16
 _SOBOL_DIMENSIONS = 21201
 _MOST_STORED = 1 << 24
+_KEEPING = threading.Lock()
+_Place = tuple[Device | Tuning, ...]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,23 +90,28 @@ class Draws:
         salts = jax.vmap(lambda key: jax.random.bits(key, (2, size), jnp.uint32))(keys)
 
         def add_digit(bit: Array, x: Array) -> Array:
-            return x ^ (directions[bit][:, None] * ((numbers >> bit.astype(jnp.uint32)) & 1)[None])
-
-        def add_replicate(number: Array, digits: Array) -> Array:
-            # Owen's nested scramble by a Laine-Karras hash: with the bits reversed, a product lets
-            # each digit depend on the more significant digits only.
-            shift, factor = salts[number, :, :, None]
-            x = ((plain ^ (plain * 0x3D20ADEA)) + shift) * (factor | 1)
-            x ^= x * 0x05526C56
-            x ^= x * 0x53A22864
-            return lax.dynamic_update_slice_in_dim(
-                digits, _reverse_bits(x), number * self.points, 1
+            return x ^ (
+                directions[bit][:, None] * ((numbers >> jnp.asarray(bit, jnp.uint32)) & 1)[None]
             )
 
-        # As loops, these are not fused into the normals, which XLA would then fail to vectorise.
-        plain = lax.fori_loop(0, bits, add_digit, jnp.zeros((size, self.points), jnp.uint32))
-        empty = jnp.zeros((size, len(keys) * self.points), jnp.uint32)
-        scrambled = lax.fori_loop(0, len(keys), add_replicate, empty)
+        def scramble(salt: Array) -> Array:
+            # Owen's nested scramble by a Laine-Karras hash: with the bits reversed, a product lets
+            # each digit depend on the more significant digits only.
+            x = ((plain ^ (plain * 0x3D20ADEA)) + salt[0, :, None]) * (salt[1, :, None] | 1)
+            x ^= x * 0x05526C56
+            return _reverse_bits(x ^ (x * 0x53A22864))
+
+        def add_replicate(number: Array, digits: Array) -> Array:
+            return lax.dynamic_update_slice_in_dim(
+                digits, scramble(salts[number]), number * self.points, 1
+            )
+
+        at_once, zeros = tuning().side_by_side, jnp.zeros((size, self.points), jnp.uint32)
+        plain = lax.fori_loop(0, bits, add_digit, zeros, unroll=at_once)
+        if at_once:
+            scrambled = jax.vmap(scramble, out_axes=1)(salts).reshape(size, -1)
+        else:  # as loops they are not fused into the normals, which a CPU would then not vectorise
+            scrambled = lax.fori_loop(0, len(keys), add_replicate, jnp.tile(zeros, (1, len(keys))))
         normals = normal_quantile(scrambled).astype(self.precision)
         bridge = bridge_matrix(self.steps).astype(self.precision)
         mixed = jnp.matmul(bridge, normals.reshape(self.steps, -1), precision=lax.Precision.HIGHEST)
@@ -133,7 +142,7 @@ def make_draws(
         )
     # On a CPU the state should stay in cache; on a GPU a chunk should fill the card, with room
     # for the copy of the state that reverse mode keeps at each step.
-    room = 1 << 18 if platform() == "cpu" else free_device_bytes() // (64 * steps)
+    room = device_bytes() // (64 * steps) if tuning().side_by_side else 1 << 18
     paths = min(room // width, 16 * room // (steps * factors))
     per_group = sampling.total_paths // REPLICATES
     fitting = 1 << max((paths // REPLICATES).bit_length() - 1, 1)
@@ -151,12 +160,14 @@ def pieces(sampling: Sampling, steps: int, factors: int, fresh: bool = False) ->
     """
     small = steps * factors * sampling.total_paths <= _MOST_STORED
     paths = dataclasses.replace(sampling, degree=0)
-    return (_kept_pieces if small else _pieces)(paths, steps, factors, fresh, current_device())
+    terms = paths, steps, factors, fresh, (*sharing_devices(), tuning())
+    with _KEEPING if small else contextlib.nullcontext():  # so that threads share the one copy
+        return (_kept_pieces if small else _pieces)(*terms)
 
 
 def with_shocks(piece: Draws) -> Draws:
     """A piece with its shocks made. Several devices each make their own, when they need them."""
-    if piece.stored is not None or jax.device_count(platform()) > 1:
+    if piece.stored is not None or len(sharing_devices()) > 1:
         return piece
     return dataclasses.replace(piece, stored=_shocks(piece))
 
@@ -166,10 +177,16 @@ def _shocks(piece: Draws) -> Array:
     return piece.shocks()
 
 
-def _pieces(sampling: Sampling, steps: int, factors: int, fresh: bool, _: Device) -> list[Draws]:
+def _pieces(sampling: Sampling, steps: int, factors: int, fresh: bool, _: _Place) -> list[Draws]:
     numbers = xp.asarray(replicate_numbers(sampling.seed, fresh))
-    calls = min(padded_size(4 * core_count()), REPLICATES) if is_lone_cpu() else 1
-    whole = make_draws(sampling, numbers, steps=steps, factors=factors, width=8)
+    form = tuning()
+    calls = (
+        min(padded_size(4 * core_count()), REPLICATES)
+        if is_lone_cpu() and not form.side_by_side
+        else 1
+    )
+    width = 16 * form.together if form.side_by_side else 8
+    whole = make_draws(sampling, numbers, steps=steps, factors=factors, width=width)
     return [
         dataclasses.replace(whole, replicates=groups, first=xp.asarray(chunk), chunks=1)
         for groups in numbers.reshape(calls, -1)
@@ -177,11 +194,11 @@ def _pieces(sampling: Sampling, steps: int, factors: int, fresh: bool, _: Device
     ]
 
 
-@functools.lru_cache(4)
+@functools.lru_cache(8)
 def _kept_pieces(
-    sampling: Sampling, steps: int, factors: int, fresh: bool, device: Device
+    sampling: Sampling, steps: int, factors: int, fresh: bool, place: _Place
 ) -> list[Draws]:
-    return list(map_over_cores(with_shocks, _pieces(sampling, steps, factors, fresh, device)))
+    return list(map_over_cores(with_shocks, _pieces(sampling, steps, factors, fresh, place)))
 
 
 @functools.cache

@@ -17,8 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import serialize_executable
 
-from lvjax.numerics import cache, xp
-from lvjax.numerics.devices import Device, current_device
+from lvjax.numerics import cache, lockstep, xp
+from lvjax.numerics.devices import Device, current_device, for_small_work, sharing_devices
+from lvjax.numerics.tuning import tuning
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -40,27 +41,54 @@ _CPU_OPTIONS: dict[Effort, dict[str, Any]] = {
 _BYSTANDERS = ("cache", "log", "platform", "device", "traceback")
 
 
+# Each is told of a kernel that is about to be compiled: its name, the function, and its arguments.
+observers: list[Callable[[str, Callable[..., object], list[Any]], None]] = []
+
+
 class _Program(NamedTuple):
     run: Callable[..., list[jax.Array]]
     results: Any  # the structure of the result, a PyTreeDef
 
 
 def kernel(
-    *static: str, effort: Effort = "normal", stays: bool = False, splits: bool = False
-) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    *static: str, effort: Effort = "normal", stays: bool = False, splits: bool = False,
+    together: bool = False,
+) -> Callable[[Callable[P, R]], Callable[P, R]]:  # fmt: skip
     """`jax.jit` with these static arguments, whose compiled code is kept on disk.
 
     Called on numbers, it runs at once and returns NumPy arrays, unless its result `stays` on the
     device. Called on traced values, it becomes part of the caller's program. `effort` trades the
-    time to compile on a CPU against the time to run. One that `splits` its work over
-    the devices is compiled for each number of them.
+    time to compile on a CPU against the time to run, and `auto` leaves a "set-up" on the CPU. One that
+    `splits` its work over the devices is compiled for each number of them. Calls that can go `together`
+    are batched with those of other threads in a `lockstep.Group`.
     """
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
-        nested: Callable[P, R] = jax.jit(function, static_argnames=static)
-        signature = inspect.signature(function)
+        signature, name = (
+            inspect.signature(function),
+            f"{function.__module__}.{function.__qualname__}",
+        )
         programs: dict[Hashable, _Program] = {}
         locks: dict[Hashable, threading.Lock] = {}
+
+        @functools.cache
+        def nested(_: str) -> Callable[P, R]:
+            """One for each tuning, which JAX's own cache of traces does not know of."""
+            return jax.jit(
+                functools.wraps(function)(lambda *a, **k: function(*a, **k)), static_argnames=static
+            )
+
+        def run(flat: Callable[..., R], identity: Hashable, leaves: list[Any]) -> R:
+            if (key := (identity, current_device())) not in programs:
+                with locks.setdefault(key, threading.Lock()):
+                    if key not in programs:
+                        programs[key] = _program(flat, leaves, name, identity, effort)
+            jax.monitoring.record_event("/lvjax/launch", kernel=name)
+            found = programs[key].run(*leaves)
+            result: R = jax.tree.unflatten(
+                programs[key].results, found if stays else map(np.asarray, found)
+            )
+            return result
 
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -68,36 +96,52 @@ def kernel(
             fixed = {name: given.pop(name) for name in static if name in given}
             leaves, structure = jax.tree.flatten(given)
             if xp.traced(*leaves):
-                return nested(*args, **kwargs)
-            device = current_device()
-            leaves = [leaf if _is_on(leaf, device) else np.asarray(leaf) for leaf in leaves]
-            kinds = tuple((leaf.shape, leaf.dtype.char) for leaf in leaves)
-            identity = (
-                tuple(fixed.items()),
-                structure,
-                kinds,
-                splits and device.client.device_count(),
-            )
-            if (key := (identity, device)) not in programs:
+                return nested(tuning().name)(*args, **kwargs)
 
-                def flat(*arrays: jax.Array) -> R:
-                    staged = signature.bind_partial()
-                    staged.arguments.update(jax.tree.unflatten(structure, arrays), **fixed)
-                    return function(*staged.args, **staged.kwargs)
+            def flat(*arrays: jax.Array) -> R:
+                staged = signature.bind_partial()
+                staged.arguments.update(jax.tree.unflatten(structure, arrays), **fixed)
+                return function(*staged.args, **staged.kwargs)
 
-                with locks.setdefault(key, threading.Lock()):
-                    if key not in programs:
-                        name = f"{function.__module__}.{function.__qualname__}"
-                        programs[key] = _program(flat, leaves, name, identity, effort)
-            found = programs[key].run(*leaves)
-            result: R = jax.tree.unflatten(
-                programs[key].results, found if stays else map(np.asarray, found)
-            )
-            return result
+            with for_small_work(effort == "set-up"):
+                device, form = current_device(), tuning()
+                leaves = [leaf if _is_on(leaf, device) else np.asarray(leaf) for leaf in leaves]
+                kinds = tuple((leaf.shape, leaf.dtype.char) for leaf in leaves)
+                identity = (
+                    tuple(fixed.items()),
+                    structure,
+                    kinds,
+                    splits and len(sharing_devices()),
+                    form,
+                )
+                if (group := lockstep.current.get()) and together and form.together > 1:
+                    serve = functools.partial(_batched, run, flat, identity, form.together)
+                    return group.call((name, identity), serve, leaves)
+                return run(flat, identity, leaves)
 
         return call
 
     return decorate
+
+
+def _batched(
+    run: Callable[..., R],
+    flat: Callable[..., R],
+    identity: Hashable,
+    size: int,
+    calls: list[list[Any]],
+) -> list[R]:
+    """Several calls as one of a fixed `size`. An array on the device that they all share goes in once."""
+    columns = list(zip(*calls, *[calls[-1]] * (size - len(calls)), strict=True))
+    axes = tuple(
+        None if isinstance(c[0], jax.Array) and all(x is c[0] for x in c) else 0 for c in columns
+    )
+    leaves = [
+        c[0] if axis is None else (jnp if isinstance(c[0], jax.Array) else np).stack(c)
+        for c, axis in zip(columns, axes, strict=True)
+    ]
+    found = run(jax.vmap(flat, axes), (identity, axes), leaves)
+    return [jax.tree.map(lambda x, n=n: x[n], found) for n in range(len(calls))]
 
 
 def _is_on(leaf: object, device: Device) -> bool:
@@ -132,6 +176,8 @@ def _program(
     flat.__name__ = name.rpartition(".")[2]
     chosen = _accepted(effort) if device.platform == "cpu" else None
     shapes = (jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+    for observer in observers:
+        observer(name, flat, leaves)
     with jax.disable_jit(False):
         compiled = jax.jit(flat).lower(*shapes).compile(chosen)
     if path:

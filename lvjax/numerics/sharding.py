@@ -14,7 +14,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from lvjax.errors import InputError
-from lvjax.numerics.devices import platform
+from lvjax.numerics.devices import sharing_devices
 
 R = TypeVar("R")
 
@@ -49,7 +49,7 @@ def map_over_devices(function: Callable[..., R], work: object, *shared: object) 
     Call it under `jit`. Whatever is differentiated must come in as an argument, not by closure.
     """
     count = len(jax.tree.leaves(work)[0])
-    devices = jax.devices(platform())
+    devices = sharing_devices()
     # Inside a split, or with fewer items than devices, there is nothing more to share out.
     if len(devices) == 1 or count < len(devices) or jax.sharding.get_abstract_mesh().manual_axes:
         return function(work, *shared)

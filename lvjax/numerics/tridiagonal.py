@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from lvjax.numerics.arrays import moving_leaves
+from lvjax.numerics.tuning import forced, tuning
 
 _BLOCKS = 16
 
@@ -34,6 +35,14 @@ class Bands(NamedTuple):
         return Bands(_down(self.above), self.diagonal, _up(self.below))
 
 
+def _by_form(*operands: Any, cpu: Callable[..., Array], default: Callable[..., Array]) -> Array:
+    """The form that LVJAX_TUNING forces, or else that of the platform that the code is compiled for."""
+    if form := forced():
+        return (default if form.vendor_solver else cpu)(*operands)
+    found: Array = lax.platform_dependent(*operands, cpu=cpu, default=default)
+    return found
+
+
 def solver(bands: Bands) -> Callable[[Array], Array]:
     """A function that solves the systems, differentiable in both modes and to any order.
 
@@ -41,12 +50,12 @@ def solver(bands: Bands) -> Callable[[Array], Array]:
     whole batch goes to the vendor's solver in one call.
     """
     fixed = Bands(*map(lax.stop_gradient, bands))
-    pivots = lax.platform_dependent(fixed, cpu=_inverse_pivots, default=lambda b: b.diagonal)
+    pivots = _by_form(fixed, cpu=_inverse_pivots, default=lambda b: b.diagonal)
 
     def solving(matrix: Bands) -> Callable[[object, Array], Array]:
         # A matrix and its transpose have the same pivots.
         factors = pivots, matrix.below * pivots, matrix.above * pivots
-        return lambda _, b: lax.platform_dependent(
+        return lambda _, b: _by_form(
             b, cpu=lambda b: _substitute(*factors, b), default=lambda b: _vendor_solve(matrix, b)
         )
 
@@ -61,7 +70,7 @@ def extrapolated_solves(bands: Bands, x: Array, beyond: Array) -> Array:
     Undifferentiated on a CPU, all of that happens inside the two sweeps, which halves the
     traffic to memory.
     """
-    last: Array = lax.platform_dependent(bands, x, beyond, cpu=_fused_solves, default=_plain_solves)
+    last: Array = _by_form(bands, x, beyond, cpu=_fused_solves, default=_plain_solves)
     return last
 
 
@@ -73,7 +82,9 @@ def _solves_tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
 
 def _plain_solves(bands: Bands, x: Array, beyond: Array) -> Array:
     solve = solver(bands)
-    return lax.scan(lambda x, c: ((1 + c) * solve(x) - c * x, None), x, beyond)[0]
+    return lax.scan(
+        lambda x, c: ((1 + c) * solve(x) - c * x, None), x, beyond, unroll=tuning().fused_solves
+    )[0]
 
 
 def _fused_solves(bands: Bands, x: Array, beyond: Array) -> Array:

@@ -13,13 +13,17 @@ class Tuning(NamedTuple):
 
     name: str
     fused_steps: int  # time steps in one launch
+    fused_solves: int  # PDE steps in one turn of a loop
     side_by_side: bool  # whether all assets, options, groups of paths and Sobol digits go at once
     vendor_solver: bool  # the library's tridiagonal solver, in place of Thomas's sweeps
     together: int  # trades or jobs whose simulations share each launch
     widest_batch: int  # options in one PDE solve or transform, as a multiple of the CPU's most
 
 
-_TUNINGS = {"cpu": Tuning("cpu", 1, False, False, 1, 1), "gpu": Tuning("gpu", 8, True, True, 8, 8)}
+_TUNINGS = {
+    "cpu": Tuning("cpu", 1, 1, False, False, 1, 1),
+    "gpu": Tuning("gpu", 8, 20, True, True, 8, 8),
+}
 
 
 def forced() -> Tuning | None:

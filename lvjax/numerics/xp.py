@@ -14,6 +14,8 @@ from jax import Array, lax
 from jax.core import Tracer
 from jax.typing import ArrayLike
 
+from lvjax.numerics.tuning import tuning
+
 T = TypeVar("T")
 
 if TYPE_CHECKING:
@@ -77,7 +79,12 @@ def iterate(step: Callable[[Array], Array], start: Array, count: int) -> Array:
     """step(start), step(step(start)) and so on, `count` of them on a new first axis."""
     states = [step(start)]
     if traced(states[0]):  # the step just taken is left unused, and XLA removes it
-        walked: Array = lax.scan(lambda x, _: (step(x),) * 2, jnp.asarray(start), length=count)[1]
+        walked: Array = lax.scan(
+            lambda x, _: (step(x),) * 2,
+            jnp.asarray(start),
+            length=count,
+            unroll=tuning().fused_steps,
+        )[1]
         return walked
     for _ in range(count - 1):
         states.append(step(states[-1]))

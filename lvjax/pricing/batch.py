@@ -92,6 +92,8 @@ class Batch(NamedTuple):
     contracts: Contracts
     pricer: Pricer[Any]
     notes: Callable[[Any, Contracts, Priced], Iterable[Note]] = lambda *_: ()
+    small: bool = False  # whether it is too little work for a GPU, as a lone PDE is
+    separable: bool = False  # whether each contract's Greeks are worked out alone anyway
     signed: bool = False  # whether a value can be negative, as an option's cannot
 
 

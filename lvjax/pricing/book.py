@@ -6,8 +6,9 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from lvjax.errors import RowError
-from lvjax.numerics.arrays import Floats, Ints
-from lvjax.numerics.devices import map_over_cores
+from lvjax.numerics.arrays import Floats, Ints, rows_of
+from lvjax.numerics.devices import for_small_work, map_in_step
+from lvjax.numerics.tuning import tuning
 from lvjax.pricing.batch import Batch, Note, Priced
 from lvjax.pricing.model import Model
 
@@ -45,10 +46,26 @@ def for_each_batch(
     """`function` of each batch, with the count of trades done as progress."""
     found, done, total = [], 0, sum(len(batch.rows) for batch in batches)
     progress(stage, done, total)
-    for batch, result in zip(batches, map_over_cores(function, batches), strict=True):
+
+    def placed(batch: Batch) -> T:
+        with for_small_work(batch.small):
+            return function(batch)
+
+    for batch, result in zip(batches, map_in_step(placed, batches, tuning().together), strict=True):
         found.append(result)
         progress(stage, done := done + len(batch.rows), total)
     return found
+
+
+def one_by_one(batches: Sequence[Batch]) -> list[Batch]:
+    """The batches, with the `separable` ones cut into trades, which can then share launches with any other."""
+    return [
+        batch._replace(rows=batch.rows[part], contracts=rows_of(batch.contracts, part))
+        for batch in batches
+        for part in (
+            [slice(n, n + 1) for n in range(len(batch.rows))] if batch.separable else [slice(None)]
+        )
+    ]
 
 
 def priced_batches(

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from lvjax.errors import InputError, RowError, refuse_rows
-from lvjax.market.calendars import as_days
+from lvjax.io import cells
 from lvjax.market.curve import par_periods
-from lvjax.market.dates import Terms, days_at, years_from
+from lvjax.market.dates import days_at
 from lvjax.market.dating import Dating, Legs, TradeDates, Written
 from lvjax.market.periods import Periods
 from lvjax.market.products import TIMES, USUAL, BondOption, Product, is_dated
@@ -35,12 +35,12 @@ def checked(products: Sequence[Product], dates: TradeDates | None) -> list[Produ
 def _in_years(product: Product, dates: TradeDates | None) -> Product:
     terms = vars(product)
     if written := [name for name in TIMES if is_dated(terms.get(name))]:
-        if dates is None:
-            raise InputError(
-                f"{written[0]} is a date or a tenor. Give years, or add conventions to the job."
-            )
-        days = Terms.of((terms[name] for name in written), dates.today).after(as_days(dates.today))
-        times = years_from(dates.today, days).tolist()
+        try:
+            times = [
+                cells.years(cells.tidy(terms[name]), dates and dates.today) for name in written
+            ]
+        except ValueError as error:
+            raise InputError(str(error)) from None
         product = dataclasses.replace(product, **dict(zip(written, times, strict=True)))
     if isinstance(product, BondOption) and product.start is None and dates and dates.issuer:
         if (expiry := concrete(product.expiry)) is None:

@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from lvjax.numerics.arrays import Floats, flatten, is_concrete, positions, rows_of
-from lvjax.numerics.devices import map_over_cores, platform
+from lvjax.numerics.devices import map_over_cores
 from lvjax.numerics.kernels import kernel
+from lvjax.numerics.tuning import tuning
 from lvjax.pricing.batch import Contracts, Priced, Sensitivities
 from lvjax.pricing.model import Model
 
@@ -38,7 +39,11 @@ class Compiled(Generic[M]):
     def priced(self, model: M, contracts: Contracts) -> Priced:
         if not is_concrete((model, contracts)):
             return self.formula(model, contracts, self.replicates)
-        sizes = self.sizes if platform() == "cpu" else (*self.sizes, 8 * self.sizes[-1])
+        sizes = tuple(
+            dict.fromkeys(
+                (*self.sizes, self.sizes[-1] * (1 if self.heavy else tuning().widest_batch))
+            )
+        )
         run = functools.partial(self.formula, model.padded())
         return _turned(
             _in_blocks(lambda block: _turned(run(block, self.replicates)), contracts, sizes)
@@ -47,10 +52,8 @@ class Compiled(Generic[M]):
     def sensitivities(
         self, model: M, contracts: Contracts, gamma: bool, gradient: bool
     ) -> Sensitivities:
-        sizes, padded = (
-            _GREEKS_SIZES[: 1 if self.heavy or len(self.replicates) > 1 else 2],
-            model.padded(),
-        )
+        light = not self.heavy and len(self.replicates) == 1
+        sizes, padded = _GREEKS_SIZES[: 2 if light or tuning().side_by_side else 1], model.padded()
 
         def in_level(block: Contracts) -> Any:
             return _level_derivatives(self.formula, self.gamma_step, padded, block, self.replicates)
@@ -120,7 +123,8 @@ def _in_blocks(
 ) -> T:
     """`function` on blocks of one of the `sizes`. Its results have the contracts on the first axis."""
     count = len(contracts)
-    size = next((size for size in sizes if count <= 3 * size), sizes[-1])
+    repeats = 1 if tuning().side_by_side else 3  # a GPU takes no longer over a block's padding
+    size = next((size for size in sizes if count <= repeats * size), sizes[-1])
     blocks = np.arange(-(-count // size) * size).clip(max=count - 1).reshape(-1, size)
     parts = map_over_cores(lambda rows: function(rows_of(contracts, rows)), blocks)
     joined: T = jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
@@ -135,7 +139,10 @@ def _for_each(
     def for_replicates(contract: Contracts) -> Any:
         if len(replicates) == 1:
             return rows_of(function(contract, replicates), None)
-        return lax.map(lambda number: function(contract, number[None]), replicates)
+        at_once = len(replicates) if tuning().side_by_side else None
+        return lax.map(
+            lambda number: function(contract, number[None]), replicates, batch_size=at_once
+        )
 
     if len(contracts) == 1:
         extras, value, *rest = rows_of(for_replicates(contracts), None)

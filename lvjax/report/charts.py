@@ -49,6 +49,26 @@ def vega_chart(quotes: Rows, quote_vega: Sequence[float]) -> Chart:
     return chart
 
 
+def history_chart(rows: Rows, names: Sequence[str]) -> Chart:
+    """A panel for each of these columns that varies: against the dates, if each row has its own."""
+    flat, days = rows.flattened(), [row.get("date") for row in rows]
+    dated = all(days) and len(set(days)) == len(days)
+    x = np.array(days, "datetime64[D]") if dated else np.arange(1, len(rows) + 1)
+    lines = {name: [key for key in flat.names if key.partition(".")[0] == name] for name in names}
+    shown = [
+        n for n, keys in lines.items() if any(len(set(flat[key].round(12))) > 1 for key in keys)
+    ]
+    shown = shown or [name for name, keys in lines.items() if keys][:1] or ["objective"]
+    chart = Chart(figsize=(12, 3 * ((len(shown) + 1) // 2)), layout="constrained")
+    for place, name in enumerate(shown, 1):
+        axes, order = chart.add_subplot((len(shown) + 1) // 2, 2, place), np.argsort(x)
+        for key in lines.get(name, [name]):
+            axes.plot(x[order], flat[key][order], ".-", linewidth=1)
+        axes.set(title=name.replace("_", " "), xlabel="" if dated else "job")
+        axes.tick_params("x", labelrotation=30 * dated)
+    return chart
+
+
 def bench_chart(rows: Rows) -> Chart:
     """The time of each case once compiled, a bar for each device and precision."""
     labels = [f"{row['case']} x {row['size']:,}".removesuffix(" x 1") for row in rows]

@@ -11,6 +11,7 @@ from jax import Array
 
 from lvjax.calibration.problem import Problem, Response, S
 from lvjax.numerics.arrays import Floats, flatten, unflatten
+from lvjax.numerics.devices import for_small_work
 
 _BUMP = 1e-5  # of a volatility or a rate, for second derivatives
 
@@ -22,6 +23,7 @@ class Refit(Generic[S]):
     problem: Problem[S]
     solution: S
     model: Any
+    sequential: bool = False
 
     @functools.cached_property
     def jacobian(self) -> Floats:
@@ -56,7 +58,8 @@ class Refit(Generic[S]):
 
     @functools.cached_property
     def _response(self) -> Response:
-        return self.problem.response(self.solution, self.problem.market)
+        with for_small_work(self.sequential):
+            return self.problem.response(self.solution, self.problem.market)
 
     @functools.cached_property
     def _curvature(self) -> Floats:

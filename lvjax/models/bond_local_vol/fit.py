@@ -28,6 +28,7 @@ from lvjax.models.bond_local_vol.pricing import Options
 from lvjax.models.bond_local_vol.vol_table import discount_bond_vols
 from lvjax.models.bond_local_vol.xi import DupireXi, PublishedXi
 from lvjax.numerics.arrays import Floats, positions
+from lvjax.numerics.devices import for_small_work
 from lvjax.numerics.least_squares import Tolerance
 from lvjax.pricing import book
 from lvjax.pricing.batch import Batch, Priced, stack
@@ -76,7 +77,8 @@ class BondProblem:
         return with_alphas(self._unit(solution, self.market)[0], solution.alphas)
 
     def solve(self, controls: Controls) -> Outcome[BondSolution]:
-        orders, shaped = self.smiles.solve(controls.progress)
+        with for_small_work():
+            orders, shaped = self.smiles.solve(controls.progress)
         start = np.log(self.template.alphas)
         if not self.alphas_given:
             start = controls.starting(
@@ -149,9 +151,10 @@ class BondProblem:
             axis=1,
         )
         forwards, vols, shares = slopes / terms[..., None]
-        by_vols, by_forwards = self.smiles.response(
-            solution.orders, solution.smile, market.vols, terms[0]
-        )
+        with for_small_work():
+            by_vols, by_forwards = self.smiles.response(
+                solution.orders, solution.smile, market.vols, terms[0]
+            )
         shapes = by_vols @ market.by_vols() + (by_forwards * terms[0]) @ forwards
         fields, scales = (
             smile.field_slopes(shapes, forwards, "xi.smiles"),

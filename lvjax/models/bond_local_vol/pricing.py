@@ -59,7 +59,7 @@ def batches(model: BondLocalVol, products: Sequence[Product]) -> Iterator[Batch]
     for rows, part in groups(products, lambda row: times_key(products[row]), staged.ROOM):
         # Under futures-style margining, early exercise is worth nothing.
         early = part[0].exercise == "american" and not (model.future and model.future.margined)
-        yield Batch(rows, stack(part), American() if early else Simulated(), _notes)
+        yield Batch(rows, stack(part), American() if early else Simulated(), _notes, separable=True)
 
 
 def _refusal(model: BondLocalVol, product: Product) -> str | None:
@@ -170,7 +170,7 @@ def _set_up(
     )
 
 
-@kernel("alone", effort="set-up")
+@kernel("alone", effort="set-up", together=True)
 def _pull_back(
     model: BondLocalVol,
     contracts: Contracts,

@@ -3,4 +3,4 @@
 from lvjax.models import Family
 from lvjax.models.cheyette import chart, job, pricing
 
-FAMILY = Family(job.Job, job.build, pricing.batches, chart.PANELS)
+FAMILY = Family(job.Job, job.build, pricing.batches, chart.PANELS, job.is_by_pde)

@@ -22,7 +22,6 @@ from lvjax.numerics.devices import map_over_cores
 from lvjax.numerics.least_squares import Quadratic, Tolerance
 
 _STEP = 1e-6
-_BY_EXPIRY = ("expiries", "volatility", "shapes", "correlation")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,7 +91,9 @@ class CheyetteProblem:
 
             # On paths the objective has tiny kinks, among which no step gets any closer.
             tolerance = (
-                Tolerance(0.002, share=1e-3) if self.template.nodes else Tolerance(0.05, share=0.01)
+                Tolerance(0.005, share=0.003)
+                if self.template.nodes
+                else Tolerance(0.05, share=0.01)
             )
             searches.append(
                 minimise(
@@ -210,10 +211,12 @@ class CheyetteProblem:
         `stage`, in the mean reversions."""
         size, factors = padded_size(len(table), 16), self.template.factors
 
+        parameters = self.parameters._replace(expiries=padded(self.parameters.expiries, size))
+        rows, moving = padded(table, size), padded(np.arange(len(table)) == stage, size)
+
         def roomy(change: Floats) -> Dynamics:
-            rows = table + np.outer(np.arange(len(table)) == stage, change)
-            own = self._dynamics(rows, reversions[:factors] + (stage is None) * change[:factors])
-            return own._replace(**{name: padded(getattr(own, name), size) for name in _BY_EXPIRY})
+            moved = reversions[:factors] + (stage is None) * change[:factors]
+            return parameters.dynamics(rows + np.outer(moving, change), moved)
 
         return Dual(roomy(np.zeros(table.shape[1])), _differences(roomy, np.zeros(table.shape[1])))
 
@@ -240,10 +243,8 @@ class CheyetteProblem:
 
     @functools.cached_property
     def _gaussian(self) -> GaussianProblem:
-        weights, vols, shares = self.quoted.weights
-        near = np.where(
-            (shares > 0.7) & (np.arange(len(vols)) < self.quoted.rate_count), shares**8, 0.0
-        )
+        weights, vols, _ = self.quoted.weights
+        near = self.quoted.at_the_money
         return GaussianProblem(
             self.parameters,
             self.template.factors,

@@ -75,7 +75,7 @@ def build(job: Job, reader: Reader) -> Problem[Any]:
             "settings.method", 'cheyette has no such method. Use "auto" or "monte-carlo".'
         )
     settings.nodes = settings.nodes or 201
-    nodes = 0 if factors == 2 or settings.method == "monte-carlo" else settings.nodes | 1
+    nodes = settings.nodes | 1 if is_by_pde(job) else 0
     given = job.factor or [Factor(volatility=0.01, mean_reversion=0.0)] * factors
     model = Cheyette(
         curve, forward_curve, np.ones(1), np.array([[own.volatility for own in given]]), np.zeros((1, len(KNOTS))),
@@ -109,6 +109,12 @@ def build(job: Job, reader: Reader) -> Problem[Any]:
     return CheyetteProblem(
         model, quoted, Parameters(stages, job.benchmark, reversion), settings.smoothing
     )  # type: ignore[arg-type]
+
+
+def is_by_pde(job: Job) -> bool:
+    """Whether the job has one factor, and does not ask for simulation."""
+    factors = job.factors or len(job.factor or job.mean_reversion or [0])
+    return factors == 1 and job.settings.method != "monte-carlo"
 
 
 def _factors(job: Job, reader: Reader) -> int:

@@ -89,6 +89,7 @@ def batches(model: Cheyette, products: Sequence[Product]) -> Iterator[Batch]:
             contracts,
             pricer,
             lambda *terms, p=first, pricer=pricer: _notes(p, pricer, *terms),
+            small=model.nodes > 0,
         )
 
 

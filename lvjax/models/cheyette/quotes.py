@@ -21,7 +21,7 @@ from lvjax.models.cheyette.claims import (
     swap_payments,
 )
 from lvjax.models.cheyette.model import Underlyings
-from lvjax.numerics.arrays import Floats, Ints, padded, rows_of
+from lvjax.numerics.arrays import Flags, Floats, Ints, padded, rows_of
 
 BLOCK = 32
 _LEAST_VEGA = 0.03  # of that at the money, which is 2.65 deviations out
@@ -125,13 +125,28 @@ class Quoted:
                 durations * BLACK.vega(o.forward, k, o.quotes.expiry, vols)
                 for k in (o.quotes.strike, o.forward)
             )
-            parts.append([o.used, vols / durations, *vegas])
+            # A quote in the money gives way to those out of it.
+            trust = np.where(o.sign * (o.forward - o.quotes.strike) > 0, 0.3, 1.0)
+            parts.append([o.used * trust, vols / durations, *vegas])
         used, vols, own_vega, at_the_money = np.concatenate(parts, axis=1)
         return (
             used / (_BP * np.maximum(own_vega, _LEAST_VEGA * at_the_money)),
             vols,
             own_vega / at_the_money,
         )
+
+    @property
+    def at_the_money(self) -> Flags:
+        """For each swap or cap, its quote nearest the money if that is within a deviation.
+
+        A Gaussian model has a slight skew too, so with more the smile would set the mean reversion.
+        """
+        chosen, (weights, _, shares) = np.zeros(len(self.vols), bool), self.weights
+        if self.rates:
+            order = np.argsort(-(shares * (weights > 0))[: self.rate_count], kind="stable")
+            terms = np.c_[self.rates.columns["expiry"], self.rates.columns["maturity"]]
+            chosen[order[np.unique(terms[order], axis=0, return_index=True)[1]]] = True
+        return chosen & (shares > 0.6)
 
     def warnings(self) -> list[str]:
         """Counts the quotes that are weighted down."""

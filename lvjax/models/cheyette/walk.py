@@ -21,7 +21,7 @@ from lvjax.numerics.devices import map_over_cores
 from lvjax.numerics.draws import REPLICATES, Draws, replicate_numbers
 from lvjax.numerics.kernels import kernel
 
-_MOST_PATHS = 1 << 16
+_MOST_PATHS = 1 << 17
 _PIECES = 2  # of the paths, which go through the cores side by side
 
 
@@ -116,8 +116,9 @@ class Walk:
 
     @functools.cached_property
     def times(self) -> Floats:
-        """The time grid."""
-        return time_grid(np.unique([block.date for block in self.blocks]), self.lead)
+        """The time grid. The PDE's steps are of second order, and may be longer."""
+        pace = 1.3 if self.model.nodes else 0.8
+        return time_grid(np.unique([block.date for block in self.blocks]), self.lead, pace=pace)
 
     @functools.cached_property
     def lead(self) -> float:
@@ -189,11 +190,12 @@ class Walk:
 
     @property
     def _engine(self) -> Engine:
-        return Grid(self.model.nodes) if self.model.nodes else Paths()
+        """The fit has half the nodes or the paths that prices have."""
+        return Grid(self.model.nodes // 2 | 1) if self.model.nodes else Paths()
 
     @property
     def _points(self) -> int:
-        return min(self.model.sampling.total_paths, _MOST_PATHS) // REPLICATES
+        return max(min(self.model.sampling.total_paths, _MOST_PATHS) // (2 * REPLICATES), 2)
 
     def _on(self, interval: int) -> list[Block]:
         return [block for block in self.blocks if block.date == self.times[interval, -1]]

@@ -59,7 +59,7 @@ def batches(model: ForwardLocalVol, products: Sequence[Product]) -> Iterator[Bat
             if part[0].name == "cap"
             else Compiled(values, (1, 8, 64))
         )
-        yield Batch(rows, contracts, pricer, _notes)
+        yield Batch(rows, contracts, pricer, _notes, small=flows.counts[rows].sum() < 8)
 
 
 def _refusal(model: ForwardLocalVol, product: Product, dated: Periods | None) -> str | None:

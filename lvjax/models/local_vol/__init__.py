@@ -3,4 +3,4 @@
 from lvjax.models import Family
 from lvjax.models.local_vol import chart, job, pricing
 
-FAMILY = Family(job.Job, job.build, pricing.batches, chart.PANELS)
+FAMILY = Family(job.Job, job.build, pricing.batches, chart.PANELS, sequential=lambda _: True)

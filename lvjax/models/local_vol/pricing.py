@@ -9,9 +9,9 @@ from jax import Array
 from lvjax.engines.diffusion import Solved, option_values
 from lvjax.market.products import Product
 from lvjax.models.local_vol.model import LocalVol, SplineVol
-from lvjax.numerics.devices import platform
 from lvjax.numerics.kernels import kernel
 from lvjax.numerics.sharding import map_over_devices
+from lvjax.numerics.tuning import tuning
 from lvjax.pricing.batch import (
     Batch,
     Contracts,
@@ -33,9 +33,9 @@ def batches(model: LocalVol, products: Sequence[Product]) -> Iterator[Batch]:
     spot = concrete(model.spot + model.level_shift)
     plain = [_come_in(product, spot) for product in products]
     # A CPU wants a batch for each core that stays in its cache; a GPU wants as many as there are.
-    most = 4096 if platform() != "cpu" else 64
+    most = 64 * tuning().widest_batch ** 2
     for rows, part in groups(plain, lambda _: None, most):
-        yield Batch(rows, stack(part), Compiled(values, (1, 8, 32)), _notes)
+        yield Batch(rows, stack(part), Compiled(values, (1, 8, 32)), _notes, small=len(rows) < 8)
 
 
 def _come_in(product: Product, spot: float | None) -> Product:

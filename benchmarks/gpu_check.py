@@ -1,0 +1,77 @@
+"""`make gpu-check`: compiles the GPU's form of every example's kernels for a card, and holds each to a budget.
+
+    python -m benchmarks.gpu_check [prices] [blocks] [EXAMPLE ...]
+
+Each example is fitted, priced and differentiated on the CPU in that form, and every kernel that it calls
+is compiled for the card too. CARD="RTX 4090" picks the other card.
+"""
+
+import os
+import sys
+from pathlib import Path
+
+os.environ |= {"JAX_PLATFORMS": "cpu", "LVJAX_TUNING": "gpu", "LVJAX_CACHE": ""}
+
+import lvjax
+from benchmarks.common import EXAMPLES, jax, show
+from benchmarks.gpu_census import Census, census
+from lvjax.numerics import kernels
+
+CARD = os.environ.get("CARD", "H100")
+SAMPLES = Path(__file__).parents[1] / "tests" / "data" / "format-1"
+MEMORY = 16_000  # MB: what JAX takes of a 24 GB card, less room for the arguments
+# By the module that a kernel is in. A PDE makes a few launches for each time step, and a search in
+# one compiled loop makes the host wait at each turn.
+BUDGETS = {
+    "lvjax.engines.staged": Census(2_500, 0, MEMORY),
+    "lvjax.numerics.draws": Census(20, 0, MEMORY),
+    "lvjax.models.short_rate": Census(200_000, 2, MEMORY),
+    "lvjax.models.forward_local_vol.fit": Census(30_000, 2, MEMORY),
+    "": Census(60_000, 0, MEMORY),
+}
+failures = []
+
+
+def hold(label, found, budget):
+    over = any(spent > most for spent, most in zip(found, budget, strict=True))
+    failures.extend([label] * over)
+    text = f"{found.launches:7,} launches {found.waits:2} waits {found.megabytes:6,} MB"
+    show(label, text + f"  OVER {tuple(budget)}" * over)
+
+
+def prices():
+    jgb, ftse = (lvjax.load(SAMPLES / f"{name}.json").model for name in ("jgb", "ftse"))
+    put, call = lvjax.Option("put", 0.274, 131.0), lvjax.Option("call", 1.0, 100.0)
+    for label, function, model, most in (
+        ("one option on the JGB model", lambda m: lvjax.price(m, put), jgb, 200),
+        ("its gradient in the model", jax.grad(lambda m: lvjax.price(m, put)), jgb, 800),
+        ("one option on the FTSE model", lambda m: lvjax.price(m, call), ftse, 1200),
+    ):
+        hold(label, census(function, model, card=CARD), Census(most, 0, MEMORY))
+
+
+def observe(name, function, arguments):
+    budget = next(own for start, own in BUDGETS.items() if name.startswith(start))
+    hold(name.removeprefix("lvjax."), census(function, *arguments, card=CARD), budget)
+
+
+def main(names):
+    for name in names or ["prices", "blocks", *sorted(path.name for path in EXAMPLES.iterdir())]:
+        print(f"\n{name}, for the {CARD}", flush=True)
+        kernels.observers[:] = [observe] * (name != "prices")
+        if name == "prices":
+            prices()
+        elif name == "blocks":
+            lvjax.calibrate_many([EXAMPLES / "jgb" / "job.toml"] * 2)
+        else:
+            fit, trades = (
+                lvjax.calibrate(EXAMPLES / name / "job.toml"),
+                EXAMPLES / name / "trades.csv",
+            )
+            for work in (lvjax.value, lvjax.greeks) * trades.exists():
+                work(fit, trades)
+    return f"Over budget: {', '.join(failures)}" if failures else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
