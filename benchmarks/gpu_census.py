@@ -15,9 +15,29 @@ from jax.experimental import topologies
 
 # The cards' published limits. The second is a workstation's, with 24 GB.
 CARDS = {
-    "H100": {"major": 9, "minor": 0, "cores": 132, "ghz": 1.98, "gb": 85, "gb_s": 3352, "l2_mb": 50, "threads": 2048, "shared_kb": 228},
-    "RTX 4090": {"major": 8, "minor": 9, "cores": 128, "ghz": 2.52, "gb": 25, "gb_s": 1008, "l2_mb": 72, "threads": 1536, "shared_kb": 100},
-}  # fmt: skip
+    "H100": {
+        "major": 9,
+        "minor": 0,
+        "cores": 132,
+        "ghz": 1.98,
+        "gb": 85,
+        "gb_s": 3352,
+        "l2_mb": 50,
+        "threads": 2048,
+        "shared_kb": 228,
+    },
+    "RTX 4090": {
+        "major": 8,
+        "minor": 9,
+        "cores": 128,
+        "ghz": 2.52,
+        "gb": 25,
+        "gb_s": 1008,
+        "l2_mb": 72,
+        "threads": 1536,
+        "shared_kb": 100,
+    },
+}
 _TARGET = """
 gpu_device_info {{
   cuda_compute_capability {{ major: {major} minor: {minor} }} core_count: {cores} fpus_per_core: 128

@@ -1,4 +1,4 @@
-"""`make gpu-check`: compiles the GPU's form of every example's kernels for a card, and holds each to a budget.
+"""`make gpu-check`: compiles every example's kernels for a card, and holds each to a budget.
 
     python -m benchmarks.gpu_check [prices] [blocks] [EXAMPLE ...]
 

@@ -43,9 +43,16 @@ class Fits(list[Fit | InputError]):
             today = fit._loaded.job.valuation_date
             facts = {k: v for k, v in fit.diagnostics.items() if isinstance(v, int | float)}
             rows.append(
-                {"job": name, "date": today and str(today), "converged": fit.converged, "objective": fit.objective}
-                | facts | {"warnings": len(fit.warnings)} | _parameters(fit)
-            )  # fmt: skip
+                {
+                    "job": name,
+                    "date": today and str(today),
+                    "converged": fit.converged,
+                    "objective": fit.objective,
+                }
+                | facts
+                | {"warnings": len(fit.warnings)}
+                | _parameters(fit)
+            )
         return rows
 
     def to_list(self) -> list[dict[str, Any]]:

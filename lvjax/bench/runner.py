@@ -103,13 +103,16 @@ def verdict(rows: Rows) -> str:
         if "speedup" in row and row["precision"] == "float64"
     }
     if not speeds:
-        return "The GPU was not measured against the CPU: that needs a GPU that JAX can use, and --device auto."
+        return "Nothing was compared. That needs a GPU that JAX can use, and --device auto."
     times = ", ".join(f"{speed:.2g} times as fast on {case}" for case, speed in speeds.items())
     return f"The GPU is {'' if max(speeds.values()) > 1.5 else 'not '}worth it here: it is {times}."
 
 
 def compare(rows: Iterable[dict[str, Any]]) -> dict[str, int | None]:
-    """Add each GPU row's `speedup`, and its result's relative `gap`. Returns, by case, the size from which the GPU always wins."""
+    """Add each GPU row's `speedup`, and its result's relative `gap`.
+
+    Returns, by case, the size from which the GPU always wins.
+    """
     on_cpu = {(r["case"], r["precision"], r["size"]): r for r in rows if r["device"] == "cpu"}
     wins: dict[str, int | None] = {}
     for row in rows:

@@ -64,7 +64,7 @@ class Market(NamedTuple):
         )
         forward_curve = self.forward_curve and self.forward_curve.shifted(forward)
         return Market(
-            self.vols + vols,  # type: ignore[arg-type]
+            self.vols + vols,
             self.curve.shifted(rates),
             forward_curve,
         )

@@ -90,7 +90,7 @@ class Said(NamedTuple):
 
     def residuals(self, logs: Floats, large: float, robust: bool = True) -> tuple[Floats, Floats]:
         """The pull and the push on a smile with these log volatilities, and their slopes in them."""
-        gap, push, by_push = logs - self.middle, 0.0, 0.0
+        gap, (push, by_push) = logs - self.middle, np.zeros((2, len(logs)))
         for side, room in ((1, self.above), (-1, self.below)):
             unit = np.hypot(_NOISE, _SOFTNESS * np.minimum(room, 2 * self.above))
             past = (side * gap - _INSIDE * room) / unit
@@ -173,7 +173,7 @@ class SviProblem(SmileProblem):
                 gradient(n, said[n], self._model(x, n, said[n]), larges[n])
                 for n in range(e, min(e + 2, count))
             )
-            return np.sum(list(found), axis=0)
+            return np.asarray(np.sum(list(found), axis=0))
 
         steps = _STEP * np.eye(len(parameters))
         hessian = np.array(
@@ -190,7 +190,7 @@ class SviProblem(SmileProblem):
                 there = self._model(parameters, e, bumped)
                 for n, row in enumerate(rows):
                     one = Said._make(_mixed(said[e], bumped, n))
-                    model = _Model(*_mixed(here[:2], there[:2], n), *here[2:])
+                    model = _Model._make([*_mixed(here[:2], there[:2], n), *here[2:]])
                     pushes[row] += gradient(e, one, model, one.pilot()[1]) / (2 * step * vols[row])
                 moved = self._said(e, vols, forwards[e] * (1 + 0.1 * step))
                 found = gradient(e, moved, self._model(parameters, e, moved), moved.pilot()[1])
@@ -208,7 +208,9 @@ class SviProblem(SmileProblem):
             doubted += q.rows[rows][
                 outside & (np.abs(gap) > 2 * one.pilot()[1] * one.doubt)
             ].tolist()
-            found += [self._arbitrage_left(smiles.expiries[e])] * bool(model.margins.min() < 0)
+            found += [self._arbitrage_left(float(smiles.expiries[e]))] * bool(
+                model.margins.min() < 0
+            )
         lead = (
             f"{q.source}: these quotes are far from their neighbours' smile, and are weighted down"
         )
@@ -238,7 +240,8 @@ class SviProblem(SmileProblem):
             self.rows, self.forwards, self._edges, smiles.deviations, strict=True
         ):
             own = np.unique(self.options.quotes.strike[rows][~self.options.at_most[rows]])
-            spread = forward * np.exp(np.linspace(*edges.clip(-3.5 * s, 3.5 * s), _MOST_TARGETS))
+            low, high = edges.clip(-3.5 * s, 3.5 * s)
+            spread = forward * np.exp(np.linspace(low, high, _MOST_TARGETS))
             found.append(own if 0 < len(own) <= _MOST_TARGETS else np.unique(spread))
         return found
 

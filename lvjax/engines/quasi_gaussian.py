@@ -7,7 +7,7 @@ G_i = (1 - exp(-a_i T)) / a_i. So no curve enters here: values are in units of t
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -75,7 +75,10 @@ class Dynamics(NamedTuple):
         weights = self.durations(self.benchmark) / self.benchmark
         deviation = jnp.sqrt(weights @ self.gaussian_y(self.expiries[k][None])[0] @ weights + 1e-20)
         return Stretch(
-            self.covariances[k], self.shapes[k], weights / deviation, self.shift / deviation
+            self.covariances[k],
+            self.shapes[k],
+            weights / deviation,
+            jnp.divide(self.shift, deviation),
         )
 
 
@@ -162,7 +165,7 @@ class Paths:
         ) -> tuple[tuple[Array, Array, Array], None]:
             (x, y, logs), (covariance, root, durations, fade, stretch, z) = now, terms
             gain = own.gain(stretch * sum(own.weights[i] * x[i] for i in factors))
-            drift = sum(y[:, j] * durations[j] for j in factors)
+            drift: Any = sum(y[:, j] * durations[j] for j in factors)
             logs = logs - sum(durations[i] * (x[i] + 0.5 * drift[i]) for i in factors)
             x = fade[:, None] * (x + drift) + gain[None] * sum(
                 root[:, j, None] * z[j][None] for j in factors
@@ -220,7 +223,7 @@ def time_grid(dates: Floats, lead: float, count: int | None = None, pace: float 
     )
     for first, last, share in zip(ends[:-1], ends[1:], shares, strict=True):
         times = np.interp(
-            np.linspace(*scaled(np.array([first, last])), share * STEPS + 1), scaled(table), table
+            np.linspace(scaled(first), scaled(last), int(share) * STEPS + 1), scaled(table), table
         )
         times[[0, -1]] = first, last
         rows += [times[n * STEPS : (n + 1) * STEPS + 1] for n in range(share)]

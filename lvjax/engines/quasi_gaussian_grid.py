@@ -7,6 +7,7 @@ so stays on the layer w = 1, exactly. y has no diffusion, and moves by interpola
 
 import dataclasses
 import functools
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -47,7 +48,7 @@ class Grid:
     @functools.cached_property
     def u(self) -> Floats:
         """The nodes."""
-        return _CROWDING * np.sinh(np.arcsinh(_REACH / _CROWDING) * np.linspace(-1, 1, self.nodes))
+        return _CROWDING * np.sinh(math.asinh(_REACH / _CROWDING) * np.linspace(-1, 1, self.nodes))
 
     def start(self) -> Floats:
         """Today's masses, which are also the weights that read today's value."""

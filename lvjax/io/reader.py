@@ -83,7 +83,7 @@ class Reader:
     def trade_dates(self) -> TradeDates | None:
         """How the job's trades are dated, if it has a date."""
         today = self.job.valuation_date
-        return today and TradeDates(today, self.dating, self.issuer)
+        return None if today is None else TradeDates(today, self.dating, self.issuer)
 
     def _dating(self) -> Dating | None:
         job = self.job

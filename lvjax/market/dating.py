@@ -101,9 +101,9 @@ class Dating:
 
     def periods(self, legs: Legs) -> Periods:
         """The legs as times. What has been paid is left out, and what has fixed is filled in."""
-        terms, today = self.terms, as_days(self.today)[()]
+        terms, today = self.terms, np.datetime64(self.today)
         live = (legs.floating > 0) & (legs.paid > today)
-        refuse_rows(~live.any(axis=1), "all of it has been paid. Remove it.")
+        refuse_rows(live.sum(axis=1) == 0, "all of it has been paid. Remove it.")
         start, end, weight = legs.start.copy(), legs.end.copy(), np.ones(live.shape)
         first_fixing = legs.fixing
         if terms.compounded:

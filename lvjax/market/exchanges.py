@@ -97,18 +97,20 @@ class Contract(NamedTuple):
         life, growth = _months_between(month, maturity), 1 + self.notional / 2
         count = math.ceil(life / 6)
         factor = (coupon * (growth**count - 1) / self.notional + 1) / growth ** (life / 6)
-        return math.floor(1e6 * (factor - coupon * (6 * count - life) / 12) + 1e-7) / 1e6
+        return float(math.floor(1e6 * (factor - coupon * (6 * count - life) / 12) + 1e-7) / 1e6)
 
     def _last_day(self, month: date) -> date:
         return self._rolled(month + relativedelta(day=31), "preceding")
 
     def _rolled(self, day: date, roll: Roll = "following") -> date:
-        found: date = Calendar(_CALENDARS[self.exchange]).rolled(as_days(day), roll).item()
-        return found
+        return date.fromisoformat(
+            str(Calendar(_CALENDARS[self.exchange]).rolled(as_days(day), roll))
+        )
 
     def _advanced(self, day: date, count: int) -> date:
-        found: date = Calendar(_CALENDARS[self.exchange]).advanced(as_days(day), count).item()
-        return found
+        return date.fromisoformat(
+            str(Calendar(_CALENDARS[self.exchange]).advanced(as_days(day), count))
+        )
 
 
 def quarterly(month: date) -> date:

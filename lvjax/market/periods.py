@@ -55,7 +55,8 @@ class Periods:
     def padded(self, size: int) -> "Periods":
         """With room for `size` periods. Only padding may be cut off."""
         held = np.minimum(np.arange(size), self.size - 1)
-        own, real = jax.tree.map(lambda x: x[..., held], self), np.arange(size) < self.size
+        own: Periods = jax.tree.map(lambda x: x[..., held], self)
+        real = np.arange(size) < self.size
         return dataclasses.replace(
             own, start=xp.where(real, own.start, own.end), accrual=own.accrual * real,
             weight=own.weight * real,

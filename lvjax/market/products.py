@@ -183,7 +183,7 @@ class Swaption(Product):
 
 
 @pytree
-class Swap(Product):
+class Swap(Product):  # type: ignore[misc]  # mypy misses that `expiry` has become a keyword
     """Pays or receives the fixed rate `strike` from `start` to `maturity`, per unit of notional.
 
     With no `start` it starts at spot. `frequency` is as for a `Swaption`.
@@ -194,7 +194,7 @@ class Swap(Product):
     on_rate: ClassVar[bool] = True
 
     expiry: Real = dataclasses.field(default=0.0, kw_only=True)  # it has none
-    maturity: float = static()
+    maturity: float = static()  # type: ignore[misc]
     start: float | None = static(default=None)
     frequency: float = static(default=USUAL)
 

@@ -16,12 +16,15 @@ from jax.scipy.linalg import cho_factor, cho_solve
 
 from lvjax.numerics import xp
 from lvjax.numerics.devices import platform
+from lvjax.numerics.tuning import tuning
 
 
 def one_at_a_time(function: Callable[..., Array], *arrays: Array) -> Array:
     """function(*arrays), which `vmap` turns into a loop on a CPU. It has no reverse mode."""
-    result: Array = (sequential_vmap(function) if platform() == "cpu" else function)(*arrays)
-    return result
+    looped = sequential_vmap(function)
+    if tuning().side_by_side:  # that form can be forced on a CPU too
+        return jnp.asarray(jax.lax.platform_dependent(*arrays, cpu=looped, default=function))
+    return jnp.asarray(looped(*arrays) if platform() == "cpu" else function(*arrays))
 
 
 def positive_solve(matrix: Array, b: Array) -> Array:

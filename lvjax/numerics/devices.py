@@ -103,7 +103,7 @@ def core_count() -> int:
 
 
 def device_bytes() -> int:
-    """The memory that JAX may take on the current accelerator; 18 GB, as on a 24 GB card, if it does not say."""
+    """What JAX may take on the current accelerator; if it does not say, what it takes of 24 GB."""
     return int((current_device().memory_stats() or {}).get("bytes_limit", 18e9))
 
 

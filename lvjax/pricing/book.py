@@ -58,7 +58,7 @@ def for_each_batch(
 
 
 def one_by_one(batches: Sequence[Batch]) -> list[Batch]:
-    """The batches, with the `separable` ones cut into trades, which can then share launches with any other."""
+    """The batches, with the `separable` ones cut into trades that can share launches with any other."""
     return [
         batch._replace(rows=batch.rows[part], contracts=rows_of(batch.contracts, part))
         for batch in batches

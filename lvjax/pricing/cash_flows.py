@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -41,7 +42,8 @@ def _in_years(product: Product, dates: TradeDates | None) -> Product:
             ]
         except ValueError as error:
             raise InputError(str(error)) from None
-        product = dataclasses.replace(product, **dict(zip(written, times, strict=True)))
+        changes: dict[str, Any] = dict(zip(written, times, strict=True))
+        product = dataclasses.replace(product, **changes)
     if isinstance(product, BondOption) and product.start is None and dates and dates.issuer:
         if (expiry := concrete(product.expiry)) is None:
             raise InputError("its settlement follows its expiry, which is traced. Give its start.")

@@ -87,7 +87,8 @@ def build(job: Job, reader: Reader) -> Problem[Any]:
     if job.future is None and job.curve is None:
         raise reader.fault("future", "it is missing. Give [future], or [curve] for bond options.")
     _check_keys(job, reader)
-    curve, quotes, listings = read_curve(reader, job.curve) if job.curve else None, None, []
+    listings: list[Listing] = []
+    curve, quotes = read_curve(reader, job.curve) if job.curve else None, None
     if job.future is not None:
         quotes, listings = read_futures(job, reader, job.future, job.bond, curve)
         longest = max(listings, key=lambda own: len(own.cheapest.bond.payment_times))

@@ -69,8 +69,9 @@ class Futures(NamedTuple):
     def of(cls, listings: Sequence[Listing], payments: int) -> "Futures":
         """With each bond padded to this number of payments."""
         rows = (
-            cls(own.future, own.cheapest.bond.padded(payments), own.last_expiry) for own in listings
-        )  # type: ignore[arg-type]
+            cls(own.future, own.cheapest.bond.padded(payments), np.array(own.last_expiry))
+            for own in listings
+        )
         stacked: Futures = jax.tree.map(lambda *x: np.stack(x), *rows)
         return stacked
 

@@ -60,12 +60,8 @@ def accruing_width(periods: Periods, curve: Curve, now: Real = 0.0) -> Array:
     """What a compounded caplet's value may still move by within its period, per unit of volatility."""
     left = xp.maximum(periods.end - xp.where(periods.fixing >= now, periods.fixing, now), 0.0)
     left = xp.where(periods.end > periods.start, left, 0.0)
-    return (
-        periods.compounded
-        * periods.weight
-        * curve.forward_discount(0.0, periods.paid)
-        * safe_sqrt(left**3 / 3)
-    )[..., 0]
+    lent = periods.weight * periods.growth * curve.forward_discount(0.0, periods.start)
+    return xp.multiply(periods.compounded * lent, safe_sqrt(left**3 / 3))[..., 0]
 
 
 class Claims(NamedTuple):

@@ -82,19 +82,21 @@ class CheyetteProblem:
                         found,
                     )
                 )
-                weights, pulls = self._weights(k), self._pulls(k, table.shape)
+                (errors, slopes), mine = self.quoted.errors(found.value, targets), self._stages == k
+                pulls = self._pulls(k, table.shape)
                 own = pulls.reshape(len(pulls), *table.shape)[:, k]
                 return Quadratic.of(
-                    np.r_[weights * (found.value - targets), pulls @ table.ravel()],
-                    np.r_[weights[:, None] * found.slopes, own],
+                    np.r_[errors[mine], pulls @ table.ravel()],
+                    np.r_[(slopes[:, None] * found.slopes)[mine], own],
                 )
 
             # On paths the objective has tiny kinks, among which no step gets any closer.
             tolerance = (
                 Tolerance(0.005, share=0.003)
                 if self.template.nodes
-                else Tolerance(0.05, share=0.01)
+                else Tolerance(0.05, share=0.03)
             )
+            rough = 0.1 * float(np.sum(self._stages == k)) ** 0.5
             searches.append(
                 minimise(
                     model_at,
@@ -102,7 +104,7 @@ class CheyetteProblem:
                     controls,
                     f"Expiry {k + 1} of {len(table)}",
                     tolerance,
-                    0.3,
+                    rough,
                 )
             )
             table[k], duals, earlier = min(
@@ -111,12 +113,17 @@ class CheyetteProblem:
             states = [dual.value for dual in duals]
         solution = CheyetteSolution(reversions, table)
         model = self.model(solution)
+        names = "equivalent_mean_reversion", "equivalent_volatility"
+        more = {"expiries": model.expiries, "knots": KNOTS, "benchmark": model.benchmark}
         return Outcome(
-            solution, all(search.converged for search in searches), max(int(s.iterations) for s in searches[1:]),
-            parameters_of(model) | {"expiries": model.expiries, "knots": KNOTS, "benchmark": model.benchmark},
-            self.quoted.columns(earlier.value), warnings=(*self.quoted.warnings(), *self._gaussian.warnings(reversions, walk.blocks, targets)),
-            diagnostics=dict(zip(("equivalent_mean_reversion", "equivalent_volatility"), model.as_hull_white(), strict=True)),
-        )  # fmt: skip
+            solution,
+            all(search.converged for search in searches),
+            max(int(search.iterations) for search in searches[1:]),
+            parameters_of(model) | more,
+            self.quoted.columns(earlier.value),
+            dict(zip(names, model.as_hull_white(), strict=True)),
+            (*self.quoted.warnings(), *self._gaussian.warnings(reversions, walk.blocks, targets)),
+        )
 
     def response(self, solution: CheyetteSolution, market: Market) -> Response:
         """Each stage keeps J'r at zero, and is moved by those before it. The residuals' own curvature
@@ -201,7 +208,7 @@ class CheyetteProblem:
         # Near the money the Gaussian limit moves with the curve as the model does.
         jacobian = gaussian.linearised(solution.gaussian, blocks, targets)[1]
         push = jacobian[:quotes].T @ (gaussian.weights[:, None] * errors)
-        return errors, -np.linalg.solve(jacobian.T @ jacobian, push)
+        return errors, np.asarray(-np.linalg.solve(jacobian.T @ jacobian, push), float)
 
     def _dynamics(self, table: Floats, reversions: Floats) -> Dynamics:
         return self.parameters.dynamics(table, reversions[: self.template.factors])
@@ -220,15 +227,19 @@ class CheyetteProblem:
 
         return Dual(roomy(np.zeros(table.shape[1])), _differences(roomy, np.zeros(table.shape[1])))
 
-    def _weights(self, stage: int) -> Floats:
-        return np.asarray(self.quoted.weights[0] * (self._stages == stage))
-
     def _pulls(self, stage: int, shape: tuple[int, ...]) -> Floats:
-        """One stage's penalties, as rows on the whole table."""
-        (own, changes), here = penalties(shape[1], self.smoothing), np.eye(shape[0])[stage]
-        return np.r_[
-            np.kron(here, own), np.kron(here - np.eye(shape[0])[max(stage - 1, 0)], changes)
-        ]
+        """One stage's penalties, as rows on the whole table.
+
+        They grow with the quotes: the smiles of many tenors cannot all be matched, and the far knots
+        would run off in the attempt.
+        """
+        crowd = max((self._stages == stage).sum() / 12, 1.0)
+        (own, changes), here = (
+            penalties(shape[1], self.smoothing * crowd**0.75),
+            np.eye(shape[0])[stage],
+        )
+        before = np.eye(shape[0])[max(stage - 1, 0)]
+        return np.vstack([np.kron(here, own), np.kron(here - before, changes)])
 
     @functools.cached_property
     def _walk(self) -> Walk:

@@ -45,7 +45,7 @@ def _time_values(x: Array, call: _Call) -> Array:
             deviation, call.claims.widths * jnp.sqrt(dynamics.covariances[0].sum())
         )
     z = mean / (deviation + 1e-12)
-    return (deviation * (z * normal_cdf(z) + normal_pdf(z))).ravel()
+    return jnp.ravel(deviation * (z * normal_cdf(z) + normal_pdf(z)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,7 +115,9 @@ class GaussianProblem:
     @functools.cached_property
     def _start(self) -> Floats:
         row = np.array([np.log(self.typical_vol), 0.0, -0.3])[: 2 * self.factors - 1]
-        return np.r_[USUAL_REVERSIONS[: self.factors], np.tile(row, len(self.parameters.expiries))]
+        return np.append(
+            USUAL_REVERSIONS[: self.factors], np.tile(row, len(self.parameters.expiries))
+        )
 
     @functools.cached_property
     def _pulls(self) -> Floats:
@@ -124,4 +126,4 @@ class GaussianProblem:
         count, width = len(self.parameters.expiries), 2 * self.factors - 1
         changes = np.kron(np.diff(np.eye(count), axis=0), np.diag([0.05, 3.0, 3.0][:width]))
         to_start = np.r_[np.full(self.factors, 2.0), np.tile([0.01, 0.5, 0.5][:width], count)]
-        return np.r_[np.diag(to_start), np.pad(changes, ((0, 0), (self.factors, 0)))]
+        return np.vstack([np.diag(to_start), np.pad(changes, ((0, 0), (self.factors, 0)))])

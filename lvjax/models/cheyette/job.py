@@ -22,6 +22,7 @@ from lvjax.models.cheyette.fit import CheyetteProblem, last_dates
 from lvjax.models.cheyette.model import Cheyette, Underlyings
 from lvjax.models.cheyette.parameters import Parameters
 from lvjax.models.cheyette.quotes import Quoted, RateQuotes
+from lvjax.numerics import xp
 from lvjax.numerics.arrays import Floats
 
 _APART = (
@@ -58,7 +59,8 @@ def build(job: Job, reader: Reader) -> Problem[Any]:
     """The problem that the job describes."""
     curve, forward_curve = read_curves(reader, job.curve, job.forward_curve)
     curves, factors = (curve, forward_curve or curve), _factors(job, reader)
-    quotes, listings = None, []
+    listings: list[Listing] = []
+    quotes = None
     if job.future is not None:
         quotes, listings = read_futures(job, reader, job.future, job.bond, curve, "future_quotes")
     elif job.future_quotes is not None:
@@ -78,10 +80,18 @@ def build(job: Job, reader: Reader) -> Problem[Any]:
     nodes = settings.nodes | 1 if is_by_pde(job) else 0
     given = job.factor or [Factor(volatility=0.01, mean_reversion=0.0)] * factors
     model = Cheyette(
-        curve, forward_curve, np.ones(1), np.array([[own.volatility for own in given]]), np.zeros((1, len(KNOTS))),
-        np.array([given[-1].correlation]), np.array([own.mean_reversion for own in given]), job.benchmark or 10.0,
-        reader.sampling(256), nodes, market,
-    )  # fmt: skip
+        curve,
+        forward_curve,
+        np.ones(1),
+        np.array([[own.volatility for own in given]]),
+        np.zeros((1, len(KNOTS))),
+        np.array([given[-1].correlation]),
+        np.array([own.mean_reversion for own in given]),
+        job.benchmark or 10.0,
+        reader.sampling(256),
+        nodes,
+        market,
+    )
     if job.factor:
         return GivenProblem(model, count=factors)
     rates = (
@@ -89,7 +99,7 @@ def build(job: Job, reader: Reader) -> Problem[Any]:
         if job.quotes is not None or job.caps is not None
         else None
     )
-    quoted = Quoted(rates, quotes and _options(quotes, listings, curve), market, curves)
+    quoted = Quoted(rates, _options(quotes, listings, curve) if quotes else None, market, curves)
     blocks, expiries = quoted.blocks(curves), [np.inf]
     for date in np.unique(last_dates(blocks, len(quoted.vols)))[::-1]:
         expiries += [date] * bool(date * _APART < expiries[-1])
@@ -99,7 +109,7 @@ def build(job: Job, reader: Reader) -> Problem[Any]:
     settings.smoothing = 1.0 if settings.smoothing is None else max(settings.smoothing, 1e-3)
     stages, reversion = (
         np.array(expiries[:0:-1]),
-        job.mean_reversion and np.array(job.mean_reversion),
+        np.array(job.mean_reversion) if job.mean_reversion else None,
     )
     model = model.replace(
         expiries=stages,
@@ -108,7 +118,7 @@ def build(job: Job, reader: Reader) -> Problem[Any]:
     )
     return CheyetteProblem(
         model, quoted, Parameters(stages, job.benchmark, reversion), settings.smoothing
-    )  # type: ignore[arg-type]
+    )
 
 
 def is_by_pde(job: Job) -> bool:
@@ -120,7 +130,7 @@ def is_by_pde(job: Job) -> bool:
 def _factors(job: Job, reader: Reader) -> int:
     quoted = any(table is not None for table in (job.quotes, job.caps, job.future_quotes))
     if quoted == bool(job.factor):
-        remedy = "Give quotes to fit, or [[factor]] tables. To fix a fit's mean reversion, use mean_reversion."
+        remedy = "Give quotes, or [[factor]] tables. A fit takes a fixed mean_reversion."
         raise reader.fault(
             "factor", f"{'it cannot go with quotes' if quoted else 'it is missing'}. {remedy}"
         )
@@ -147,13 +157,15 @@ def _spreads(listing: Listing, curve: Curve, usual: float) -> Floats:
     for own in listing.basket:
         clean = own.forward_price(curve, time)
         if np.isnan(own.price) and len(listing.basket) == 1:
-            clean = listing.future.price * own.factor
+            clean = float(listing.future.price) * own.factor
         elif np.isnan(own.price):
             found.append(usual)
             continue
         found.append(
-            float(own.bond.spread_over(curve, np.array([clean + own.bond.interest(time)]), time)[0])
-        )  # type: ignore[arg-type]
+            float(
+                own.bond.spread_over(curve, xp.reshape(clean + own.bond.interest(time), 1), time)[0]
+            )
+        )
     return np.array(found)
 
 

@@ -12,6 +12,7 @@ from lvjax.numerics.arrays import Floats, Real
 # Left free, the second mean reversion runs off and the correlation goes to -1.
 _FIRST_REVERSION, _REVERSION_GAP, _MOST_CORRELATION = (-0.15, 0.5), (0.05, 1.5), 0.95
 USUAL_REVERSIONS = np.array([np.log(0.18 / 0.47), -1.0])  # 0.03, and 0.44 more
+_WIDEST = 1.8  # of a shape: left free, a far knot that few paths reach runs off
 _LEVEL = (
     np.exp(-0.5 * KNOTS**2) * np.gradient(KNOTS) / (np.exp(-0.5 * KNOTS**2) @ np.gradient(KNOTS))
 )
@@ -47,7 +48,7 @@ class Parameters(NamedTuple):
         return Dynamics(
             xp.asarray(self.expiries),
             volatility,
-            logs - level[:, None],
+            _WIDEST * xp.tanh((logs - level[:, None]) / _WIDEST),
             correlation,
             reversion,
             self.benchmark,
@@ -58,6 +59,10 @@ def penalties(width: int, smoothing: float) -> tuple[Floats, Floats]:
     """Rows on one expiry's parameters, and on their change from the last. 1 is 1 bp on one quote."""
     knots = np.eye(len(KNOTS), width)
     slopes = np.diff(knots, axis=0) / np.diff(KNOTS)[:, None]
-    own = np.r_[np.diff(slopes, axis=0), 0.3 * slopes, np.eye(width)[len(KNOTS) :] * 0.5]
+    own = np.r_[
+        np.diff(slopes, axis=0),
+        0.3 * np.abs(KNOTS[1:] + KNOTS[:-1]).clip(1)[:, None] / 2 * slopes,
+        np.eye(width)[len(KNOTS) :] * 0.5,
+    ]
     changes = np.r_[slopes, 0.5 * (_LEVEL @ knots)[None], 2 * np.eye(width)[len(KNOTS) :]]
     return smoothing * own, smoothing * changes

@@ -17,6 +17,7 @@ from lvjax.models.cheyette import values
 from lvjax.models.cheyette.claims import Delivery
 from lvjax.models.cheyette.model import Cheyette, Underlyings
 from lvjax.models.cheyette.values import BondCash, Layout
+from lvjax.numerics import xp
 from lvjax.numerics.arrays import Floats, is_concrete, padded, padded_size, rows_of
 from lvjax.numerics.draws import replicate_numbers
 from lvjax.pricing.batch import (
@@ -29,7 +30,6 @@ from lvjax.pricing.batch import (
     groups,
     last_day,
     stack,
-    times_key,
 )
 from lvjax.pricing.cash_flows import CashFlows
 from lvjax.pricing.compiled import Compiled
@@ -49,10 +49,10 @@ def batches(model: Cheyette, products: Sequence[Product]) -> Iterator[Batch]:
 
     def shared(row: int) -> object:
         p, periods = products[row], flows.periods([row])
-        if p.exercise == "bermudan" or p.name in ("cap", "callable-bond", "future"):
+        if _is_alone(p):
             return row
         return (
-            times_key(p)[0]
+            float(p.expiry)
             if periods is None
             else (periods.fixing[0, 0], padded_size(periods.size, 32))
         )
@@ -67,10 +67,7 @@ def batches(model: Cheyette, products: Sequence[Product]) -> Iterator[Batch]:
         except InputError as error:
             raise RowError(rows[0], str(error)) from None
         extra = jax.tree.map(lambda *x: np.stack(x), *layouts)
-        contracts, alone = (
-            dataclasses.replace(contracts, extra=extra),
-            shared(rows[0]) == rows[0] and isinstance(shared(rows[0]), int),
-        )
+        contracts, alone = dataclasses.replace(contracts, extra=extra), _is_alone(first)
         replicates = (
             np.zeros(1, np.uint32) if model.nodes else replicate_numbers(model.sampling.seed)
         )
@@ -78,7 +75,7 @@ def batches(model: Cheyette, products: Sequence[Product]) -> Iterator[Batch]:
         early = first.exercise == "bermudan" or first.name == "callable-bond"
         compiled = Compiled(
             values.exercise_values if early else formula,
-            (1,) if alone else (16,),
+            (1,) if alone else (16,) if model.nodes else (16, 128),
             replicates,
             values.gamma_step,
             True,
@@ -91,6 +88,10 @@ def batches(model: Cheyette, products: Sequence[Product]) -> Iterator[Batch]:
             lambda *terms, p=first, pricer=pricer: _notes(p, pricer, *terms),
             small=model.nodes > 0,
         )
+
+
+def _is_alone(product: Product) -> bool:
+    return product.exercise == "bermudan" or product.name in ("cap", "callable-bond", "future")
 
 
 def _refusal(market: Underlyings, product: Product) -> str | None:
@@ -204,7 +205,7 @@ def _bond_cash(model: Cheyette, market: Underlyings, product: Any) -> tuple[Floa
 def _callable(model: Cheyette, product: CallableBond) -> Bond:
     """A maturity that is a whole number of days from the job's date has its coupons on the calendar."""
     dates, days = model.trade_dates, 365 * product.maturity
-    maturity = (
+    maturity: Any = (
         days_at(dates.today, product.maturity).item()
         if dates and abs(days - round(days)) < 1e-6
         else product.maturity
@@ -236,7 +237,9 @@ class Regressed:
             if not is_concrete((model, contracts))
             else (model.padded(), contracts)
         )
-        rule = values.exercise_rule(*fixed, replicate_numbers(model.sampling.seed, fresh=True))
+        rule = values.exercise_rule(
+            *fixed, xp.asarray(replicate_numbers(model.sampling.seed, fresh=True))
+        )
         return dataclasses.replace(contracts, extra=contracts.extra._replace(rule=rule[None]))
 
 
@@ -248,7 +251,7 @@ def _notes(
     more: dict[str, object] = {}
     if product.name == "future":
         basket = market.listings[market.listing_for(float(product.expiry))].basket
-        replicates = replicate_numbers(model.sampling.seed)
+        replicates = xp.asarray(replicate_numbers(model.sampling.seed))
         chances, alone = values.delivery_chances(model.padded(), c, replicates)
         more["delivery_option"] = float(alone[: len(basket)].min() - priced.values.mean())
         more["delivery_chances"] = {
@@ -260,7 +263,9 @@ def _notes(
             more["oas"] = _option_adjusted_spread(model, pricer, c, product.clean_price + accrued)
     last = float(c.extra.times[0, -1, -1])
     late = len(market.expiries) > 1 and last > 1.05 * market.expiries[-1] + 1
-    warning = f"the price is extrapolated: it runs to {last:.4g} years, and the quotes to {market.expiries[-1]:.4g}."
+    warning = (
+        f"the price is extrapolated: it runs to {last:.4g} years, past the last quoted expiry."
+    )
     if more.get("oas", 0) is None:
         late, warning = (
             True,

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from lvjax.models.cheyette.claims import (
     swap_payments,
 )
 from lvjax.models.cheyette.model import Underlyings
+from lvjax.numerics import xp
 from lvjax.numerics.arrays import Flags, Floats, Ints, padded, rows_of
 
 BLOCK = 32
@@ -66,8 +67,8 @@ class Quoted:
     @property
     def vols(self) -> Floats:
         """As they were quoted; 0 for a quote that is set aside."""
-        on_rates = np.nan_to_num(self.rates.vols) if self.rates else []
-        return np.r_[on_rates, self.futures.quoted_vols if self.futures else []]
+        on_rates = np.nan_to_num(self.rates.vols) if self.rates else np.zeros(0)
+        return np.append(on_rates, self.futures.quoted_vols if self.futures else [])
 
     @property
     def rate_count(self) -> int:
@@ -93,7 +94,7 @@ class Quoted:
             )
             # A quote by delta moves its strike too, and its price is compared at the strike that it had.
             found.append(
-                np.where(o.quotes.kind == "normal_vol", normal, black - self._slide(other))
+                xp.where(o.quotes.kind == "normal_vol", normal, black - self._slide(other))
             )
         return np.concatenate(found)
 
@@ -101,7 +102,7 @@ class Quoted:
     def weights(self) -> tuple[Floats, Floats, Floats]:
         """What turns each price error into bp of normal volatility of a rate, with vega floored; that
         volatility; and each vega as a share of its value at the money."""
-        parts = []
+        parts: list[Any] = []
         if self.rates:
             screen, used = (
                 self.rates.screen._replace(convention=Convention(True)),
@@ -134,6 +135,26 @@ class Quoted:
             vols,
             own_vega / at_the_money,
         )
+
+    def errors(self, values: Floats, targets: Floats) -> tuple[Floats, Floats]:
+        """The errors of these time values, very nearly in bp of volatility; and their slopes in the values.
+
+        Near a quote, its price goes as a power of its volatility. A price error over vega alone would
+        make light of a wing that is too low.
+        """
+        weights, vols, shares = self.weights
+        unit = vols / _BP * np.minimum(shares / _LEAST_VEGA, 1.0)
+        exact = (weights > 0) & (shares > _LEAST_VEGA) & (targets > 0)
+        power = np.where(
+            exact, np.maximum(unit / np.where(exact, weights * targets, 1.0), 1.0), 1.0
+        )
+        ratio = np.where(exact, values / np.where(exact, targets, 1.0), 1.0)
+        held = np.maximum(ratio, 0.05)  # and linear below, where sampling can make a value negative
+        slopes = weights * held ** (1 / power - 1)
+        curved = weights * targets * power * (held ** (1 / power) - 1) + slopes * targets * (
+            ratio - held
+        )
+        return np.where(exact, curved, weights * (values - targets)), slopes
 
     @property
     def at_the_money(self) -> Flags:
@@ -216,7 +237,7 @@ class Quoted:
             )
         for date in np.unique(np.concatenate([part[0] for part in parts])):
             own = [rows_of(part, part[0] == date) for part in parts if date in part[0]]
-            reach = max(0.25, *(lives.max() for _, _, lives, *_ in own))
+            reach = max(0.25, *(float(lives.max()) for _, _, lives, *_ in own))
             owners, widths = (np.concatenate([part[n] for part in own]) for n in (1, 4))
             amounts = np.concatenate(
                 [restated(values, lives, reach) for _, _, lives, values, _ in own]

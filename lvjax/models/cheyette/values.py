@@ -96,8 +96,8 @@ def _times(model: Cheyette, own: Layout) -> Array:
 
 
 def _on_clouds(
-    function: Callable[[Engine, Cloud], T], model: Cheyette, dynamics: Dynamics, own: Layout, replicates: Array,
-    discounted: bool = True,
+    function: Callable[[Engine, Cloud], T], model: Cheyette, dynamics: Dynamics, own: Layout,
+    replicates: Array, discounted: bool = True,
 ) -> T:  # fmt: skip
     """function(engine, the cloud at each date), for each replicate on a new first axis.
 
@@ -110,7 +110,7 @@ def _on_clouds(
         def interval(state: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
             return (engine.advance(state, dynamics, now[0], lead, now[1]),) * 2  # type: ignore[arg-type, return-value]
 
-        states = lax.scan(jax.checkpoint(interval, prevent_cse=False), start, (times, shocks))[1]  # type: ignore[arg-type]
+        states = lax.scan(jax.checkpoint(interval, prevent_cse=False), start, (times, shocks))[1]
         clouds = jax.vmap(engine.cloud, (0, None, 0, None))(
             rows_of(states, own.at), dynamics, times[own.at, -1], lead
         )
@@ -253,7 +253,7 @@ def _exercised(model: Cheyette, contracts: Contracts, replicates: Array) -> Arra
     else:
         value = _on_clouds(on_paths, model, dynamics, own, replicates)
     if c.product != "callable-bond":
-        return value[:, None] / curve.discount(model.now)
+        return jnp.divide(value[:, None], curve.discount(model.now))
     bond = own.bond
     straight = bond.own_cash @ (
         curve.discount(bond.own_times) * jnp.exp(-bond.spread * bond.own_times)

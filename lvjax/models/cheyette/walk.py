@@ -121,7 +121,7 @@ class Walk:
         return time_grid(np.unique([block.date for block in self.blocks]), self.lead, pace=pace)
 
     @functools.cached_property
-    def lead(self) -> float:
+    def lead(self) -> Any:
         """The time that sizes the PDE's first grid."""
         return min(self.blocks[-1].date, max(self.blocks[0].date, 0.02))
 
@@ -147,7 +147,7 @@ class Walk:
     def through(
         self, intervals: Sequence[int], dynamics: Dual, states: list[Dual], found: Dual
     ) -> list[Dual]:
-        """The states after the intervals. The options' values and slopes are added to their quotes' in `found`."""
+        """The states after the intervals. Each option is added to its quote in `found`."""
 
         def piece(n: int) -> tuple[Dual, list[tuple[Block, Dual]]]:
             state, priced = states[n], []
@@ -156,7 +156,12 @@ class Walk:
                     self._engine, dynamics, state, self.times[i], self.lead, self._drawn(n, i)
                 )
                 priced += [
-                    (b, _values(self._engine, dynamics, state, b.date, self.lead, b.options))
+                    (
+                        b,
+                        _values(
+                            self._engine, dynamics, state, xp.asarray(b.date), self.lead, b.options
+                        ),
+                    )
                     for b in self._on(i)
                 ]
             return state, priced
@@ -176,7 +181,7 @@ class Walk:
                 for n, s in enumerate(states)
             ]
             for b in self._on(i):
-                terms = b.date, self.lead, b.options
+                terms = xp.asarray(b.date), self.lead, b.options
                 found.append(
                     np.mean(
                         [
@@ -200,7 +205,7 @@ class Walk:
     def _on(self, interval: int) -> list[Block]:
         return [block for block in self.blocks if block.date == self.times[interval, -1]]
 
-    def _drawn(self, piece: int, interval: int) -> Array | None:
+    def _drawn(self, piece: int, interval: int) -> Any:
         if self.model.nodes:
             return None
         return self._draws[piece][
@@ -217,5 +222,7 @@ class Walk:
         # The fit has paths of its own, so that a price is never on those that it was fitted to.
         groups = (replicate_numbers(sampling.seed) + (1 << 31)).reshape(_PIECES, -1)
         return list(
-            map_over_cores(lambda own: _shocks(Draws(own, xp.asarray(0), None, *shape)), groups)
+            map_over_cores(
+                lambda own: _shocks(Draws(xp.asarray(own), xp.asarray(0), None, *shape)), groups
+            )
         )

@@ -122,7 +122,7 @@ def _caplets(
     )
     discount = np.where(kinds == "forward_price", 1.0, curve.forward_discount(0.0, periods.paid))
     choices = _choices(job, reader, convention, (expiry - observed).max(), (400, 120), 3e-3)
-    scale = job.notional * periods.accrual * discount
+    scale = np.asarray(job.notional * periods.accrual * discount)
     return CapletProblem(
         quotes, observed, forward, given, scale, periods, accrual, curve, forward_curve, choices
     )

@@ -122,8 +122,10 @@ class RandomField(Hjm):
         return 4
 
     def covariances(self, expiries: Array, lags: Array, lives: Array) -> Array:
-        each = jax.vmap(lambda t, lag, own: self.deferred(lag).covariance(t, own), (0, 0, 1), 2)
-        return each(expiries, lags, lives)
+        def one(expiry: Array, lag: Array, own: Array) -> Array:
+            return self.deferred(lag).covariance(expiry, own)
+
+        return jax.vmap(one, (0, 0, 1), 2)(expiries, lags, lives)
 
     def paths(self, expiry: Array, lives: Array, amounts: Array) -> FactorBasket:
         ridge = 1e-12 * (1e-6 + lives.max() ** 2) * np.eye(len(lives))[None]

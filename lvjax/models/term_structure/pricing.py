@@ -108,7 +108,7 @@ def _face(c: Contracts) -> float:
 
 def _refusal(model: Hjm, product: Product) -> str | None:
     if product.exercise != "european" or (product.on_rate and product.has_barrier):
-        return 'this model has no American exercise, and barriers only on bonds. Bermudans need model = "cheyette".'
+        return "this model has no American exercise, and barriers only on bonds. Bermudans need cheyette."
     if product.name != "bond-option":
         return None
     if model.bond is None:
