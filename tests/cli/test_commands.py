@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import lvjax
-from lvjax.bench.runner import compare
+from lvjax.bench.runner import compare, verdict
 from lvjax.cli.main import main
 from lvjax.numerics.devices import choose_device
 
@@ -162,8 +162,19 @@ def test_bench(run, tmp_path):
 def test_the_size_from_which_a_gpu_wins():
     times = {"cpu": (1, 2, 4, 8), "gpu": (0.9, 3, 3, 3)}  # made up
     rows = [
-        {"case": "x", "precision": "p", "device": d, "size": 10**n, "run": t}
+        {
+            "case": "x",
+            "precision": "p",
+            "device": d,
+            "size": 10**n,
+            "run": t,
+            "result": 1 + (d == "gpu") / 8,
+        }
         for d in times
         for n, t in enumerate(times[d])
     ]
     assert compare(rows) == {"x p": 100}
+    assert rows[-1]["gap"] == 0.125
+    assert verdict([rows[-1] | {"precision": "float64"}]).startswith(
+        "The GPU is worth it here: it is 2.7 times"
+    )

@@ -33,7 +33,11 @@ def results():
         + 5e-4 * rng.standard_normal((5, 30, 2))
     )
     fits = lvjax.estimate_short_rates(np.arange(30) / 52, [1, 2], yields, dynamics="random-walk")
-    return np.concatenate([*map(np.asarray, prices), fits["parameters"]["volatility"]]).tolist()
+    many = lvjax.calibrate_many([spot | {"volatility": vol} for vol in (0.1, -1, 0.3, 0.4, 0.5)])
+    vols = [-1.0 if isinstance(fit, lvjax.InputError) else fit.model.volatility for fit in many]
+    return np.concatenate(
+        [*map(np.asarray, prices), fits["parameters"]["volatility"], vols]
+    ).tolist()
 
 
 if __name__ == "__main__":

@@ -237,3 +237,27 @@ def test_bad_futures(examples, future, quotes, message):
                 "quotes": quotes,
             }
         )
+
+
+@pytest.mark.slow
+def test_risk_to_quotes_by_delta_on_two_futures_matches_refitting(examples):
+    job = tomllib.loads((examples / "treasury" / "job.toml").read_text())
+    job["future"]["basket"], job["curve"]["file"] = (
+        examples / "treasury" / n for n in ("notes.csv", "swaps.csv")
+    )
+    job["future"]["exercise"], job["settings"] = "european", {"paths": 8192}
+    vols = np.tile([0.069, 0.066, 0.0645, 0.065, 0.068], 2)
+    quotes = {
+        "month": np.repeat(["2025-06", "2025-09"], 5),
+        "future": np.repeat([110.36, 110.53], 5),
+    }
+    quotes |= {"type": [-1, -1, 1, 1, 1] * 2, "delta": [0.1, 0.25, 0.5, 0.25, 0.1] * 2}
+    put = ZeroBondOption("put", 0.3, 74.0, 7.0)
+
+    def refit(bump):
+        return lvjax.calibrate(job | {"quotes": quotes | {"vol": vols + bump}})
+
+    found = lvjax.greeks(refit(0), put, only="quote_vega").quote_vega
+    for n in (1, 6, 7):
+        up, down = (lvjax.value(refit(h * (np.arange(10) == n)), put).price for h in (2e-4, -2e-4))
+        assert found[n] == pytest.approx((up - down) / 4e-4, abs=0.01 * np.abs(found).max())
