@@ -8,7 +8,7 @@ NEWEST ?= $(shell for p in $$(ls $$(echo "$$PATH" | sed 's/:/\/python3.* /g;s/$$
 	| sort -n | tail -1 | cut -d' ' -f2)
 CHECKS ?= test
 
-.PHONY: demo test test-slow test-lowest test-newest lint bench gpu-check
+.PHONY: demo test test-slow test-lowest test-newest lint docs bench gpu-check
 
 demo: $(VENV)/.runtime
 	$(BIN)/lvjax calibrate lvjax/examples/jgb/job.toml --out out/jgb
@@ -33,6 +33,10 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# It fails on a broken link.
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks

@@ -14,6 +14,7 @@ GROUPS = (
     "schedules",
     "cheyette",
     "short_rate",
+    "history",
     "scaling",
 )
 

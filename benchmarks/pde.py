@@ -100,17 +100,24 @@ def main():
     table = np.asarray(coarse.local_vol(DATES[:, None] - 0.01, np.exp(x)[None]))
     quantlib = quantlib_pricer(np.exp(x), table)
     one = jax.jit(lambda m, expiry, strike: lvjax.price(m, lvjax.Option("call", expiry, strike)))
-    on_device = jax.device_put(coarse)
+    exact = np.asarray(lvjax.price(model(3200, 1600), book[:4]))
+    # Against QuantLib, lvjax gets the coarsest grid that is no less accurate than QuantLib's.
+    allowed = np.abs([quantlib(option) for option in book[:4]] - exact).max()
+    grids = (model(nodes, max(nodes // 2, 100)) for nodes in (100, 150, 200, 300, NODES))
+    equal = next(
+        own for own in grids if np.abs(lvjax.price(own, book[:4]) - exact).max() <= allowed
+    )
+    on_device = jax.device_put(equal)
     times, prices = race(
         25,
         single=lambda: one(on_device, expiries[0], strikes[0]),
-        unjitted=lambda: lvjax.price(coarse, book[0]),
+        unjitted=lambda: lvjax.price(equal, book[0]),
+        equal=lambda: lvjax.price(equal, book),
         batch=lambda: lvjax.price(coarse, book),
         quantlib=lambda: np.array([quantlib(option) for option in book[:4]]),
         numba=lambda: numba_calls(strikes, expiries, x, table**2),
     )
-    exact = np.asarray(lvjax.price(model(3200, 1600), book[:4]))
-    each = {"single": 1, "unjitted": 1, "batch": 256, "quantlib": 4, "numba": 256}
+    each = {"equal": 256, "single": 1, "unjitted": 1, "batch": 256, "quantlib": 4, "numba": 256}
     times = {name: seconds / each[name] for name, seconds in times.items()}
     for name, seconds in times.items():
         error = np.abs(np.atleast_1d(prices[name])[:4] - exact[: each[name]]).max()
@@ -119,5 +126,9 @@ def main():
             f"{1e3 * seconds:.3f} ms, {error:.1e}",
         )
     judge("one option against QuantLib", times["quantlib"] / times["single"], 8)
-    judge("a batch of 256 against QuantLib", times["quantlib"] / times["batch"], 50)
-    judge("the batch's time over Numba's on two threads", times["batch"] / times["numba"], most=3)
+    judge(
+        "a batch of 256 against QuantLib, credited with both cores",
+        times["quantlib"] / 2 / times["equal"],
+        25,
+    )
+    judge("the batch's time over Numba's on two threads", times["batch"] / times["numba"], most=1)

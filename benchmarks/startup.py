@@ -11,7 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import EXAMPLES, judge, show
+from benchmarks import history
+from benchmarks.common import EXAMPLES, MARKET, judge, show
 
 RELEASE = "4e982db"
 ROOT = Path(__file__).parents[1]
@@ -81,7 +82,16 @@ def repeats(sources, scratch):
     rounds = [{name: python(*words)[0] for name, words in judged.items()} for _ in range(3)]
     best = {name: min(times[name] for times in rounds) for name in judged}
     show("jgb: a repeated calibrate", f"{best['repeat']:.1f} s, against {best['released']:.1f}")
-    judge("that, over importing jax and optax", best["repeat"] / best["imports"], most=2)
+    if (MARKET / "ty-history").is_dir():
+        jobs = history.write_jobs(scratch / "days")
+        python(ROOT, caches[1], *calibrate, *jobs[:4])
+        seconds = python(ROOT, caches[1], *calibrate, *jobs)[0]
+        judge(
+            f"90 days in one command, {seconds:.0f} s, over one released",
+            seconds / best["released"],
+            most=4,
+        )
+    judge("a repeat, over importing jax and optax", best["repeat"] / best["imports"], most=2)
     judge("a second Python process, over the same", best["python"] / best["imports"], most=2)
     judge(
         "the first fit of another chain, over a repeat",
@@ -108,9 +118,6 @@ print(json.dumps([min(column) for column in zip(*times)]))
 
 
 def main():
-    names = os.environ.get("EXAMPLES", "").split() or sorted(
-        path.name for path in EXAMPLES.iterdir()
-    )
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
         subprocess.run(
@@ -132,6 +139,8 @@ def main():
         )
         python(ROOT, scratch, *install)
         sources = scratch / "release", ROOT
+        released = sorted(path.name for path in (sources[0] / "lvjax" / "examples").iterdir())
+        names = os.environ.get("EXAMPLES", "").split() or released
         for example in (EXAMPLES / name for name in names):
             runs = [(source, scratch / f"{example.name}-{n}") for n, source in enumerate(sources)]
             before, now = (first_answers(*run, example) for run in runs)

@@ -64,15 +64,23 @@ def main():
             f"{times[name]:.3f} s, {1e4 * found[name]:.1f} bp",
         )
     judge("the fit's time over QuantLib's cubic", times["fit"] / times["cubic"], most=0.25)
-    show("the fit's time over QuantLib's linear", f"{times['fit'] / times['linear']:.3g}x")
+    judge("the fit's time over QuantLib's linear", times["fit"] / times["linear"], most=1)
+    vegas, base = lvjax.greeks(fit, barrier).quote_vega, bumped_barrier(quotes, vols)
+    largest = np.argsort(-np.abs(vegas))[:3]
     bumps = [
-        once(lambda i=i: bumped_barrier(quotes, vols + 1e-4 * np.eye(155)[i]))
-        for i in (20, 70, 120)
+        once(lambda i=i: bumped_barrier(quotes, vols + 1e-4 * np.eye(155)[i])) for i in largest
     ]
-    show("the barrier's price here and in QuantLib", f"{found['greeks']:.2f}, {bumps[0][1]:.2f}")
+    show("the barrier's price here and in QuantLib", f"{found['greeks']:.2f}, {base:.2f}")
+    for i, (_, price) in zip(largest, bumps, strict=True):
+        show(
+            f"the vega of row {quotes[i]['row']}, here and by its bump",
+            f"{vegas[i]:.0f}, {(price - base) / 1e-4:.0f}",
+        )
+    total = (bumped_barrier(quotes, vols + 1e-4) - base) / 1e-4
+    show("the whole vega, here and by its bump", f"{vegas.sum():.0f}, {total:.0f}")
     judge("155 quote vegas with the other Greeks, in fits", times["greeks"] / times["fit"], most=3)
     judge(
-        "against 155 bumps in QuantLib, from a sample of 3",
-        155 * min(t for t, _ in bumps) / times["greeks"],
+        "against 155 bumps in QuantLib on both cores, from a sample of 3",
+        155 / 2 * min(t for t, _ in bumps) / times["greeks"],
         200,
     )

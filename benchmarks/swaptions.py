@@ -66,7 +66,7 @@ def main():
             f"{1e3 * seconds:.1f} ms, {np.abs(prices[name] - exact).max():.1e}",
         )
     judge(
-        f"against QuantLib's G2 engine with {rule[1]} intervals",
-        times["quantlib"] / times["lvjax"],
-        20,
+        f"against QuantLib's G2 engine with {rule[1]} intervals, credited with both cores",
+        times["quantlib"] / 2 / times["lvjax"],
+        10,
     )

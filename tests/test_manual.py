@@ -12,6 +12,7 @@ import pytest
 from nbclient import NotebookClient
 
 import lvjax
+from lvjax.cli.main import app
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -26,17 +27,23 @@ def test_links_lead_somewhere_and_every_public_name_is_documented():
         for link in re.findall(r"\]\(([^)#]+)", page.read_text()):
             assert (page.parent / link).exists(), f"{page.name}: {link}"
     manual = "".join(page.read_text() for page in PAGES)
-    assert [name for name in lvjax.__all__ if name not in manual or not hasattr(lvjax, name)] == []
+    assert [
+        name for name in lvjax.__all__ if f".{name}\n" not in manual or not hasattr(lvjax, name)
+    ] == []
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda p: p.name
 )
-def test_python_examples(page, monkeypatch):
-    monkeypatch.chdir(ROOT)
+def test_commands_and_python_examples(page, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
     names = {}
-    exec("\n".join(blocks(page, "python")), names)
+    for language, code in re.findall(r"```(console|python)\n(.*?)```", page.read_text(), re.DOTALL):
+        if language == "python":
+            exec(code, names)
+        for line in code.splitlines() * (language == "console"):
+            assert not app(line.split()[1:], standalone_mode=False)
     assert names["fit"].converged
 
 
