@@ -156,7 +156,7 @@ def kernel_race(fit):
         slow["tuned"] / times["lvjax"],
         25,
     )
-    judge("against Numba on two threads", times["numba"] / times["lvjax"], 1)
+    judge("against Numba on two threads", times["numba"] / times["lvjax"], 1.25)
     judge("15 alpha sensitivities, in prices", times["sensitivities"] / times["lvjax"], most=3)
 
 

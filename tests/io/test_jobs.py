@@ -98,11 +98,21 @@ def test_a_saved_fit_needs_no_files_and_gives_the_same_risk(tmp_path):
         *(pytest.param(n, marks=pytest.mark.slow) for n in ("caps", "usv", "random-field")),
     ],
 )
-def test_format_1_still_opens_to_the_same_prices(examples, name):
-    expected = json.loads((SAMPLES / "prices.json").read_text())[name]
+def test_format_1_still_opens_to_the_same_prices(name):
+    check_saved_prices(SAMPLES, name)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["treasury", "sofr", "cheyette"])
+def test_format_2_still_opens_to_the_same_prices(name):
+    check_saved_prices(SAMPLES.with_name("format-2"), name)
+
+
+def check_saved_prices(folder, name):
+    expected = json.loads((folder / "prices.json").read_text())[name]
     trades = [{key: cell for key, cell in row.items() if key != "price"} for row in expected]
     np.testing.assert_allclose(
-        lvjax.value(lvjax.load(SAMPLES / f"{name}.json"), trades).price,
+        lvjax.value(lvjax.load(folder / f"{name}.json"), trades).price,
         [row["price"] for row in expected],
         rtol=1e-7,
     )
