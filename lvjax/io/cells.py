@@ -242,7 +242,7 @@ def any_date(cell: Cell, order: str | None = None) -> date | None:
 
 def month(cell: Cell, today: date | None, order: str | None = None) -> date:
     """The first day of a month written like 2025-06, 202506, Jun 25, M5 or ZNM25, or as a date."""
-    text = f"{cell:.0f}" if isinstance(cell, float) else str(cell).upper()
+    text = f"{cell:.0f}" if isinstance(cell, float) else str(cell).upper().removesuffix(".0")
     year = number = 0
     if parts := re.fullmatch(r"(\d{4})[-/.年]?(\d\d?)月?", text):
         year, number = int(parts[1]), int(parts[2])

@@ -108,7 +108,9 @@ class Reader:
         table = self.table("fixings", job.fixings, ("date", "rate"))
         days, rates = as_days(table.days("date")), table.rates("rate", RATE_LIMIT, False, True)
         table.refuse(repeated(days), "date", "it appears twice. Remove one of the rows.")
-        known = ~np.isnan(rates)
+        known = ~np.isnan(rates)  # publishers leave a holiday's cell empty
+        if not known.any():
+            raise self.fault("fixings", "the table has no rates. Add a column named rate.")
         return dataclasses.replace(dating, fixings=Fixings(tuple(days[known]), tuple(rates[known])))
 
     def snapshot(self) -> dict[str, Any]:

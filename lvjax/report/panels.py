@@ -28,8 +28,10 @@ Panel: TypeAlias = Callable[["Axes", Shown[Any]], None]
 def legend(axes: "Axes") -> None:
     """A legend, unless there are too many lines to name."""
     count = len(axes.get_legend_handles_labels()[0])
-    if count <= 20:
-        axes.legend(fontsize=7 if count > 6 else 9, ncols=1 + count // 8, frameon=False)
+    if 6 < count <= 20:  # inside, so many would cover the lines
+        axes.legend(fontsize=7, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    elif count <= 6:
+        axes.legend(fontsize=9, frameon=False)
 
 
 def surface(

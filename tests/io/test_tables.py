@@ -219,3 +219,8 @@ def test_a_barrier_under_another_name_is_not_priced_as_a_plain_option(header):
     assert "not used: book" in read_trades([trade], Conventions()).notes[0]
     with pytest.raises(lvjax.InputError, match=f"'{header}' is unknown. Give a barrier's level"):
         read_trades([trade | {header: 120}], Conventions())
+
+
+@pytest.mark.parametrize("cell", ["2027-03", "202703", "202703.0", 202703.0, "Mar 27", "ZNH7"])
+def test_contract_months(cell):
+    assert cells.month(cell, date(2026, 12, 1)) == date(2027, 3, 1)

@@ -225,6 +225,8 @@ def test_a_swap_that_has_begun(name):
     assert cap - floor == pytest.approx(sum(caplets), abs=1e-12)
     with pytest.raises(lvjax.InputError, match=r"row \d .*needs the fixing of 20"):
         lvjax.value(lvjax.calibrate(HULL_WHITE | job), book)
+    with pytest.raises(lvjax.InputError, match="no rates"):
+        lvjax.calibrate(HULL_WHITE | job | {"fixings": {"date": fixings["date"]}})
 
 
 @pytest.mark.slow

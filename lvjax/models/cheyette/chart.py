@@ -26,7 +26,8 @@ def _term_structure(axes: "Axes", shown: Shown[Cheyette]) -> None:
     for n, vols in enumerate(np.transpose(model.volatility)):
         label = f"mean reversion {model.mean_reversion[n]:.3g}"
         axes.stairs(1e4 * vols, np.r_[0, model.expiries], baseline=None, label=label)
-    axes.set(title="Each factor's volatility", xlabel="years", ylabel="bp", ylim=(0, None))
+    top = 1.15e4 * float(np.max(model.volatility))
+    axes.set(title="Each factor's volatility", xlabel="years", ylabel="bp", ylim=(0, top))
     axes.legend(frameon=False)
 
 
