@@ -41,7 +41,8 @@ _PRIOR = np.r_[np.inf, 0.75, 0.45, 0.5, 0.5, np.full(len(BUMPS), 0.022), 0.2, 0.
 # A quote loses half its weight at this many times the expiry's scatter, or its own noise if more.
 _SCATTERS, _NOISES = 5.0, 3.0
 # Where that threshold is about this many noises, the screen is rough, and its quotes count half.
-_ROUGH = 10.0
+# However rough it is, a quote's deviation grows only about so many times.
+_ROUGH, _ROUGHEST = 10.0, 3.0
 # The push begins this far along the way from a range's middle to its end, and over this share of it.
 _INSIDE, _SOFTNESS = 0.7, 0.12
 _NO_BOUND = 1e3  # from the middle of a range with no lower end
@@ -99,7 +100,10 @@ class Said(NamedTuple):
         errors, slopes = np.stack([gap / self.doubt, push]), np.stack([1 / self.doubt, by_push])
         # Geman and McClure's loss, written as a square. A quote far enough out has no pull at all.
         shrink = (1 + robust * (errors / (large * np.array([[1.6], [3.2]]))) ** 2) ** -0.5
-        rough = np.hypot(1, (large**2 - _NOISES**2) / _ROUGH**2)
+        # Among a few quotes, scatter cannot be told from the smile's own shape.
+        evidence = np.clip(((self.below < _NO_BOUND).sum() - 6) / 2, 0, 1)
+        excess = evidence * (large**2 - _NOISES**2) / _ROUGH**2
+        rough = np.hypot(1, _ROUGHEST * np.tanh(excess / _ROUGHEST))
         return errors * shrink / rough, slopes * shrink**3 / rough
 
 

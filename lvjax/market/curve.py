@@ -144,7 +144,7 @@ def par_periods(maturities: Floats, frequency: int | Floats) -> Periods:
     """Periods counted back from each maturity, with no calendar. A stub of a few days joins the first."""
     counts = np.maximum(np.ceil(maturities * frequency - 0.05), 1)[:, None]
     steps = np.arange(counts.max() + 1)
-    times = maturities[:, None] - np.maximum(counts - steps, 0) / frequency
+    times = maturities[:, None] - np.maximum(counts - steps, 0) / np.reshape(frequency, (-1, 1))
     return Periods.between(np.where(steps > 0, times, 0.0))
 
 

@@ -115,7 +115,7 @@ def _whole_periods(name: str, products: list[Product], accrual: float | None) ->
         starts = column(products, "start")
         lives = column(products, "maturity") - starts
         refuse_rows(lives <= 0, "maturity is not after today. Correct it.")
-        own = par_periods(np.asarray(lives), np.array(frequencies)[:, None])
+        own = par_periods(np.asarray(lives), np.array(frequencies))
         return Periods.between(starts[:, None] + np.c_[own.start[:, 0], own.end])
     begun = [getattr(p, "start", None) is not None for p in products]
     refuse_rows(

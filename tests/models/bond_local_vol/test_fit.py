@@ -193,6 +193,7 @@ def test_a_sharp_smile_gets_a_higher_degree_and_keeps_it_when_saved(job, tmp_pat
     job["quotes"]["strike"] = 132.35 * np.exp(0.06 * expiry**0.5 * sds)
     # Gatheral and Jacquier's SSVI, which is free of arbitrage.
     job["quotes"]["vol"] = 0.06 * np.sqrt((1 - 0.5 * sds + np.hypot(sds - 0.5, 0.75**0.5)) / 2)
+    job["settings"] = {"smile": "polynomial"}
     fit, coarse = lvjax.calibrate(job), lvjax.calibrate(job, settings={"degree": 12})
     assert fit.converged
     assert coarse.converged
@@ -410,5 +411,5 @@ def test_the_barchart_chain(market):
         4.9375,
     )
     np.testing.assert_allclose(q["market"], (q["bid"] + q["ask"]) / 2)
-    assert any("no bid" in warning for warning in fit.warnings)
+    assert used[q["bid"] == 0].all()  # with no bid, the ask is still a bound
     assert np.abs(q["fitted"] - q["market"])[used].max() < 2 / 64

@@ -261,3 +261,11 @@ def test_risk_to_quotes_by_delta_on_two_futures_matches_refitting(examples):
     for n in (1, 6, 7):
         up, down = (lvjax.value(refit(h * (np.arange(10) == n)), put).price for h in (2e-4, -2e-4))
         assert found[n] == pytest.approx((up - down) / 4e-4, abs=0.01 * np.abs(found).max())
+
+
+@pytest.mark.parametrize("count", [2, 3, 4, 5, 6, 7, 9])
+def test_a_few_quotes_on_a_steep_smile_are_not_taken_for_noise(count):
+    sds = np.linspace(-2, 2, count)
+    vols = 0.06 * np.sqrt((1 - 0.5 * sds + np.hypot(sds - 0.5, 0.75**0.5)) / 2)
+    smiles = smiles_of(PLAIN | {"quotes": {"strike": 110 * np.exp(0.03 * sds), "vol": vols}})[1]
+    np.testing.assert_allclose(smiles.inner_vols(0.03 * sds[None])[0], vols, rtol=0.005)
