@@ -48,13 +48,13 @@ def test_the_jgb_fit(fitted):
         np.abs(x - FACTOR * fit.quotes["market"]).max()
         for x in (FACTOR * fit.quotes["fitted"], numbers(TABLE_8_ESTIMATED))
     )
-    assert (ours, papers) == pytest.approx((0.024, 0.10), rel=0.05)
+    assert (ours, papers) == pytest.approx((0.023, 0.10), rel=0.05)
     assert FACTOR * fit.diagnostics["market_max_error"] == pytest.approx(ours)
     assert np.abs(numbers(TABLE_8_ESTIMATED) - numbers(TABLE_8_OBSERVED)).max() == pytest.approx(
         0.0825, abs=0.002
     )
     assert fit.diagnostics["identified_alphas"] == 1
-    assert fit.diagnostics["degree"] == 12
+    assert fit.diagnostics["degree"] == 24
     assert FACTOR * fit.diagnostics["fresh_max_error"] < 0.004
     assert "the 129 put (row 5) is cheaper than the 128.5" in fit.warnings[0]
     assert "128.5, 129.5 and 131" in fit.warnings[0]

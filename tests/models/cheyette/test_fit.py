@@ -134,7 +134,7 @@ def test_a_bermudans_risk_to_quotes_and_swap_rates_matches_refitting(fitted, exa
         tables = {key: table(folder / f"{key}.csv") for key in ("swaptions", "swaps")}
         tables[name][n][column] = float(tables[name][n][column]) + bump
         moved = job | {"quotes": tables["swaptions"], "curve": {"file": tables["swaps"]}}
-        return lvjax.value(lvjax.calibrate(moved, start=fit), bermudan).price
+        return lvjax.value(lvjax.calibrate(moved), bermudan).price
 
     for found, name, column, unit in (
         (risk.quote_vega, "swaptions", "normal_vol (bp)", 1),
