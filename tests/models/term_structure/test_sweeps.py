@@ -138,6 +138,7 @@ def test_usv_swaptions_match_monte_carlo_or_say_how_far_off_they_are():
         simulated = lvjax.value(given("usv", terms, rate, method="monte-carlo", paths=8192), book)
         misses = np.abs(found.price - simulated.price) - 4 * simulated.std_error
         assert (misses < np.maximum(1e-6, found.error_estimate)).all()
-        assert len(found.warnings) == (found.error_estimate > 1e-5).sum()
+        named = [f"Product {n}" in " ".join(found.warnings) for n in range(len(book))]
+        assert named == list(found.error_estimate > 1e-5)
         trusted += list(found.error_estimate < 1e-5)
     assert np.mean(trusted) > 0.5
