@@ -79,15 +79,14 @@ class BondProblem:
     def solve(self, controls: Controls) -> Outcome[BondSolution]:
         with for_small_work():
             orders, shaped = self.smiles.solve(controls.progress)
-        start = np.log(self.template.alphas)
+        start = usual = np.log(self.template.alphas)
         if not self.alphas_given:
-            start = controls.starting(
-                "alphas", np.r_[start, np.zeros(0 if self.published else len(orders))]
-            )
+            usual = np.r_[usual, np.zeros(0 if self.published else len(orders))]
+            start = controls.starting("alphas", usual)
         for degree in (self.template.sampling.degree, _HIGH_DEGREE):
             solution = BondSolution(orders, np.asarray(shaped.best), start, degree)
             unit, smiles, _ = self._unit(solution, self.market)
-            alphas = self._alphas(unit, smiles, start)
+            alphas = self._alphas(unit, smiles, usual)  # the same objective from any start
             if self.degree_given or alphas.misfits.max() < _CLOSE_MISFIT:
                 break
         search = shaped
