@@ -12,6 +12,7 @@ import lvjax
 from benchmarks.common import EXAMPLES, judge, once, race, show
 from lvjax.engines import staged
 from lvjax.numerics.draws import pieces
+from lvjax.numerics.polynomial import series
 
 # LLVM stops at 256-bit vectors by default; lvjax lifts that limit, so Numba gets the same.
 _FEATURES = llvmlite.binding.get_host_cpu_features().flatten()
@@ -19,7 +20,7 @@ os.environ.setdefault("NUMBA_CPU_FEATURES", f"{_FEATURES},-prefer-256-bit")
 os.environ.setdefault("NUMBA_NUM_THREADS", "2")
 import numba  # noqa: E402
 
-BLOCK = 1024
+BLOCK, DEGREE = 1024, 12  # the Numba kernel is written out for this degree
 
 
 def polynomial_in_place(table, n, x, u, out):
@@ -108,6 +109,10 @@ def hedged(sums, paths, basket, strikes, signs):
     return sums[:-1] / paths - hedge * (sums[-1] / paths - forward)
 
 
+def jgb():
+    return lvjax.calibrate(EXAMPLES / "jgb" / "job.toml", settings={"degree": DEGREE})
+
+
 def alpha_problem(fit, **sampling):
     """What the alphas are fitted to, and its shocks in blocks for the peers."""
     problem, solution = fit._loaded.problem, fit._solution
@@ -120,7 +125,12 @@ def alpha_problem(fit, **sampling):
 
 
 def one_expiry(alphas, index):
+    """The peers get the polynomial in powers of u, which takes the fewest operations."""
     basket, payoffs = alphas._blocks[index].simulation
+    u = np.polynomial.chebyshev.chebpts1(DEGREE + 1)
+    values = series(basket.table.coefficients.T[..., None], u)
+    powers = np.polynomial.polynomial.polyfit(u, values.T, DEGREE).T.copy()
+    basket = basket._replace(table=dataclasses.replace(basket.table, coefficients=powers))
     return basket, payoffs.strike, payoffs.sign
 
 
@@ -172,7 +182,7 @@ def fit_race(fit):
         pull = alphas.smoothing * (x[:15] - x[:15].mean()) / 15**0.5
         return np.r_[alphas.weight * np.concatenate(errors), pull, x[15:].mean()]
 
-    times, _ = race(5, whole=lambda: lvjax.calibrate(EXAMPLES / "jgb" / "job.toml").objective)
+    times, _ = race(5, whole=lambda: jgb().objective)
     tuned, found = once(
         lambda: (
             optimize.least_squares(residuals, np.zeros(17), method="lm", x_scale=1.0, ftol=1e-6).x
@@ -187,6 +197,6 @@ def fit_race(fit):
 
 
 def main():
-    fit = lvjax.calibrate(EXAMPLES / "jgb" / "job.toml")
+    fit = jgb()
     kernel_race(fit)
     fit_race(fit)

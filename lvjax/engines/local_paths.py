@@ -15,7 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 from lvjax.engines.monte_carlo import Totals, walk
 from lvjax.numerics import xp
 from lvjax.numerics.arrays import as_type, moving_leaves, rows_of
-from lvjax.numerics.polynomial import Polynomial, evaluate
+from lvjax.numerics.polynomial import Polynomial, series
 
 
 class Basket(NamedTuple):
@@ -31,7 +31,7 @@ class Basket(NamedTuple):
         t = self.table
         u = xp.clip(self.start[:, None] * t.scale[None] + t.offset[None], -1.0, 1.0)
         held = (self.amounts * xp.exp(self.start))[:, None]
-        exposed = held * self.loadings[:, None] * evaluate(t.coefficients.T[:, None], u)
+        exposed = held * self.loadings[:, None] * series(t.coefficients.T[:, None], u)
         by_shock = exposed.sum(axis=0)[:, None] if self.mixing is None else exposed.T @ self.mixing
         return Totals(held.sum() * xp.ones((len(t.scale), 1)), by_shock[..., None])
 

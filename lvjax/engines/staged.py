@@ -292,10 +292,11 @@ def _weighted_gradients(work: _Work, draws: Draws, weights: Array) -> tuple[Arra
         )[0]
 
         def pulled(select: Callable[[Basket], Basket]) -> tuple[Basket, None]:
-            pull = jax.vjp(
-                lambda b: select(b).run(shocks, own.payoffs.barriers is not None), own.basket
-            )[1]
-            return pull(by_totals)[0], None
+            def run(basket: Basket) -> Totals:
+                basket = basket._replace(table=dataclasses.replace(basket.table, reverse_only=True))
+                return select(basket).run(shocks, own.payoffs.barriers is not None)
+
+            return jax.vjp(run, own.basket)[1](by_totals)[0], None
 
         return value, jax.tree.map(jnp.add, direct, _over_assets(own, pulled)[0]), by_payoffs
 

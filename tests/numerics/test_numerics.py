@@ -17,7 +17,7 @@ from lvjax.numerics.least_squares import (
     begin,
     method_for,
 )
-from lvjax.numerics.polynomial import approximate
+from lvjax.numerics.polynomial import Polynomial, approximate, series
 from lvjax.numerics.quantile import normal_quantile
 from lvjax.numerics.roots import increasing_root
 from lvjax.numerics.tridiagonal import Bands, extrapolated_solves
@@ -209,3 +209,31 @@ def test_a_search_that_stalls_on_a_kink_ends_only_at_the_rough_resolution():
     assert rough.converged
     assert rough.iterations < 10
     assert abs(rough.best[0]) < 1e-4
+
+
+@pytest.mark.parametrize("degree", [2, 3, 12, 17, 24])
+def test_both_modes_differentiate_a_clamped_polynomial_as_differences_do(degree):
+    rng = np.random.default_rng(degree)
+    x, weights = rng.uniform(-2, 2, (2, 3, 40))
+    fields = np.r_[0.7, 0.1, rng.normal(size=degree + 1) / np.arange(1, degree + 2) ** 2, 0.0]
+
+    def total(own, reverse_only=False):
+        shape = Polynomial(own[0], own[1], own[2:-1], reverse_only=reverse_only)
+        return (weights * shape(x + own[-1])).sum()
+
+    value, steps = jax.jit(total), 1e-7 * np.eye(len(fields))
+    differences = [(value(fields + h) - value(fields - h)) / 2e-7 for h in steps]
+    forward = jax.jit(jax.jacfwd(total))(fields)
+    np.testing.assert_allclose(forward, differences, atol=1e-6)
+    np.testing.assert_allclose(
+        jax.jit(jax.grad(lambda own: total(own, True)))(fields), forward, atol=1e-11
+    )
+
+
+def test_a_polynomial_of_high_degree_has_coefficients_no_larger_than_its_values():
+    def sharp(x):
+        return 1 / (1 + 25 * x**2), np.ones_like(x)
+
+    table, x = approximate(sharp, -np.ones(1), np.ones(1), 24), np.linspace(-1, 1, 101)
+    assert np.abs(table.coefficients).max() < 1  # in powers of x, they would pass 1e5
+    np.testing.assert_allclose(series(table.coefficients[0], x), sharp(x)[0], atol=0.01)

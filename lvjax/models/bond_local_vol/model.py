@@ -35,6 +35,9 @@ from lvjax.pricing.model import Model
 
 # xi is tabulated over this many deviations of the most volatile bond, and is flat beyond.
 _REACH = 4.0
+_POINTS = (
+    96  # are enough for the default smile at any degree, and the set-up is slow to differentiate
+)
 
 
 class Underlying(NamedTuple):
@@ -335,4 +338,4 @@ class BondLocalVol(Model):
             density = xp.exp(-0.4 * distance**2 / np.maximum(fractions[1:, None], 9 / 64))
             return xi * safe_sqrt(xp.diff(clock))[:, None], density / xi**2
 
-        return approximate(deviations, low, high, self.sampling.degree)
+        return approximate(deviations, low, high, self.sampling.degree, _POINTS if mended else None)
