@@ -63,6 +63,10 @@ def main():
         jobs = write_jobs(Path(folder))
         moves = [daily_moves(jobs, smile) for smile in ("svi", "polynomial")]
     for name, ours, papers in zip(("gamma", "the vega buckets"), *moves, strict=True):
+        show(
+            f"{name}: the median daily move, and the polynomial's",
+            f"{np.median(ours):.1%}, {np.median(papers):.1%}",
+        )
         ours, papers = (np.sqrt(np.mean(x**2)) for x in (ours, papers))
         judge(
             f"{name}: a daily move of {ours:.1%}, over the polynomial's {papers:.1%}",

@@ -20,7 +20,7 @@ from lvjax.engines import staged
 from lvjax.market.arbitrage import find_arbitrage
 from lvjax.market.products import Option
 from lvjax.market.quotes import OptionMarket
-from lvjax.market.smile import Smiles
+from lvjax.market.smile import Smiles, SviSmiles
 from lvjax.models.bond_local_vol import pricing
 from lvjax.models.bond_local_vol.alphas import FIRM_SMOOTHING, AlphaProblem, with_alphas
 from lvjax.models.bond_local_vol.model import BondLocalVol
@@ -36,9 +36,11 @@ from lvjax.pricing.batch import Batch, Priced, stack
 # The alphas only correct what xi already does, so their response to the quotes is small, and more
 # paths than this would cost minutes to refine it.
 _MOST_REFIT_PATHS = 1 << 16
-# A misfit of 2% in the simulated local volatility costs about 0.3% of an at-the-money price, and
-# the fit would bend the alphas to make up for it. Above that the polynomial gets more terms.
-_CLOSE_MISFIT, _POOR_MISFIT, _HIGH_DEGREE = 0.02, 0.03, 24
+# A misfit of 2% in the simulated local volatility costs about 0.3% of an at-the-money price, and the fit
+# would bend the alphas to make up for it. Past a close one the polynomial gets more terms. For the default
+# smile that is half of what a quote is trusted to. The paper's has spikes that no degree follows so closely.
+_CLOSE_MISFIT = {SviSmiles: 0.0025, Smiles: 0.02}
+_POOR_MISFIT, _HIGH_DEGREE = 0.03, 24
 # A search that has stalled is held to this share of a typical price: less than its sampling error.
 _ROUGH_RESOLUTION = 1e-4
 # Alphas that are almost free never stop gaining a little. They stop once 50 iterations gain this share.
@@ -87,7 +89,7 @@ class BondProblem:
             solution = BondSolution(orders, np.asarray(shaped.best), start, degree)
             unit, smiles, _ = self._unit(solution, self.market)
             alphas = self._alphas(unit, smiles, usual)  # the same objective from any start
-            if self.degree_given or alphas.misfits.max() < _CLOSE_MISFIT:
+            if self.degree_given or alphas.misfits.max() < _CLOSE_MISFIT[type(smiles)]:
                 break
         search = shaped
         if not self.alphas_given:

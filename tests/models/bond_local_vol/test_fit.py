@@ -266,7 +266,8 @@ def test_the_simulated_column_of_table_2():
 def test_the_btp_screen(market):
     fit = lvjax.calibrate(market / "btp" / "job.toml")
     assert len(fit.quotes) == 44
-    assert np.abs(fit.quotes["fitted"] - fit.quotes["market"]).max() < 0.011
+    errors = fit.quotes["fitted"] - fit.quotes["market"]
+    assert np.abs(errors).max() < 0.008 and np.sqrt(np.mean(errors**2)) < 0.0037
 
 
 HULL_WHITE = {
