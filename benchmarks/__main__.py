@@ -1,8 +1,10 @@
-"""Prints every ratio beside its target. Each group runs in a process of its own."""
+"""Prints every ratio beside its target. Each group runs in a process of its own, with an empty cache."""
 
 import importlib
+import os
 import subprocess
 import sys
+import tempfile
 
 GROUPS = (
     "startup",
@@ -24,6 +26,7 @@ if __name__ == "__main__":
         sys.exit(f"Unknown: {', '.join(unknown)}. Choose from {', '.join(GROUPS)}.")
     if len(names) == 1:
         print(f"\n{names[0]}", flush=True)
-        importlib.import_module(f"benchmarks.{names[0]}").main()
+        with tempfile.TemporaryDirectory() as os.environ["LVJAX_CACHE"]:
+            importlib.import_module(f"benchmarks.{names[0]}").main()
     else:
         sys.exit(max(subprocess.call([sys.executable, "-m", "benchmarks", name]) for name in names))

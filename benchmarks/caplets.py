@@ -5,7 +5,7 @@ from scipy import interpolate, optimize
 from scipy.linalg import lapack
 
 import lvjax
-from benchmarks.common import EXAMPLES, judge, once, race, show
+from benchmarks.common import EXAMPLES, first, judge, once, race, show
 
 JOB = EXAMPLES / "cev-caplets" / "job.toml"
 RATES, STEP = np.linspace(0.0005, 0.25, 162), 0.025
@@ -38,7 +38,7 @@ def cap_fit(years):
 
 
 def main():
-    quotes = lvjax.calibrate(JOB).quotes
+    quotes = first("fit", lambda: lvjax.calibrate(JOB)).quotes
     quotes = {key: quotes[key] for key in ("strike", "market")}
     times, found = race(5, fit=lambda: lvjax.calibrate(JOB).objective)
 

@@ -19,17 +19,21 @@ def once(work):
     return time.perf_counter() - began, result
 
 
+def first(name, work):
+    """The result of a first call, whose time is shown if it compiled or was long."""
+    with stopwatch() as spent:
+        seconds, result = once(work)
+    if spent["compile"] > 0.05 or seconds > 1:
+        show(f"{name}: the first call", f"{seconds:.1f} s")
+    return result
+
+
 def race(rounds=7, **works):
     """The best time and the result of each work, after a first call that may compile.
 
     The works take turns, so that a busy spell on the machine falls on all of them.
     """
-    results = {}
-    for name, work in works.items():
-        with stopwatch() as first:
-            results[name] = once(work)[1]
-        if first["compile"] > 0.05:
-            show(f"{name}: tracing and compiling", f"{first['compile']:.1f} s")
+    results = {name: first(name, work) for name, work in works.items()}
     times = [[once(work)[0] for work in works.values()] for _ in range(rounds)]
     return dict(zip(works, map(min, zip(*times, strict=True)), strict=True)), results
 

@@ -4,15 +4,19 @@ import os
 
 import numpy as np
 import QuantLib as ql
+from scipy.interpolate import CubicSpline
 
 import lvjax
 from benchmarks.common import jax, judge, race, show
+from lvjax.engines import diffusion
 from lvjax.models.local_vol.model import SplineVol
+from lvjax.pricing.batch import stack
+from lvjax.pricing.terms import pde_terms
 
 os.environ.setdefault("NUMBA_NUM_THREADS", "2")
 import numba
 
-NODES, STEPS, RATE = 400, 200, 0.03
+NODES, STEPS, RATE, LANES = 400, 200, 0.03, 16
 KNOTS = np.log(100) + np.linspace(-1.5, 1.5, 13)
 DATES = np.array([0.25, 0.5, 1.0, 2.0])
 LOG_VOLS = np.log([[0.22], [0.21], [0.2], [0.19]]) - 0.4 * np.tanh(2 * (KNOTS - np.log(100)))
@@ -52,42 +56,63 @@ def quantlib_pricer(levels, table):
 
 
 @numba.njit(parallel=True, fastmath=True, error_model="numpy")
-def numba_calls(strikes, expiries, x, variances):
-    """Crank-Nicolson on one uniform log grid, 16 options abreast, factorised once an interval."""
-    lanes, h, prices = 16, x[1] - x[0], np.empty(len(strikes))
-    for block in numba.prange(len(strikes) // lanes):
-        k, t = strikes[block * lanes :][:lanes], expiries[block * lanes :][:lanes]
-        v, y, pivot, below, above = np.zeros((5, NODES, lanes))
+def numba_calls(strikes, expiries, grids, cubics):
+    """Crank-Nicolson on each option's own grid, 16 options abreast, factorised once an interval.
+
+    `cubics` holds each interval's spline of the log volatility, as a polynomial between each two knots.
+    """
+    prices = np.empty(len(strikes))
+    for block in numba.prange(len(grids)):
+        k, t, x = strikes[block * LANES :][:LANES], expiries[block * LANES :][:LANES], grids[block]
+        v, y, pivot, below, above = np.zeros((5, NODES, LANES))
+        place = np.clip((np.log(x) - KNOTS[0]) / (KNOTS[1] - KNOTS[0]), 0, len(KNOTS) - 1.000001)
         for i in range(NODES):
-            gain, half = np.exp(x[i]) - k, 0.5 * h * np.exp(x[i])
-            v[i] = np.where(gain > half, gain, np.maximum(gain + half, 0) ** 2 / (4 * half))
+            for j in range(LANES):
+                gain, half = x[i, j] - k[j], (x[min(i + 1, NODES - 1), j] - x[max(i - 1, 0), j]) / 4
+                v[i, j] = gain if gain > half else max(gain + half, 0) ** 2 / (4 * half)
         for interval in range(len(DATES) - 1, -1, -1):
             start, steps = DATES[interval - 1] if interval else 0.0, STEPS // len(DATES)
             dt = 0.5 * np.maximum(np.minimum(t, DATES[interval]) - start, 0) / steps
             pivot[0] = pivot[-1] = 1.0
             for i in range(1, NODES - 1):
-                a, b = (
-                    0.5 * variances[interval, i] / h**2,
-                    (RATE - 0.5 * variances[interval, i]) / (2 * h),
-                )
-                for j in range(lanes):
-                    p = 1 / (1 + dt[j] * (2 * a + RATE + (a - b) * above[i - 1, j]))
-                    pivot[i, j], below[i, j], above[i, j] = (
-                        p,
-                        -dt[j] * (a - b) * p,
-                        -dt[j] * (a + b) * p,
+                for j in range(LANES):
+                    n, c = int(place[i, j]), cubics[interval]
+                    z, level = (place[i, j] - n) * (KNOTS[1] - KNOTS[0]), x[i, j]
+                    log_vol = ((c[0, n] * z + c[1, n]) * z + c[2, n]) * z + c[3, n]
+                    spread, left, right = (
+                        np.exp(2 * log_vol) * level**2,
+                        level - x[i - 1, j],
+                        x[i + 1, j] - level,
                     )
+                    down = dt[j] * (spread - RATE * level * right) / (left * (left + right))
+                    up = dt[j] * (spread + RATE * level * left) / (right * (left + right))
+                    p = 1 / (1 + down + up + dt[j] * RATE + down * above[i - 1, j])
+                    pivot[i, j], below[i, j], above[i, j] = p, -down * p, -up * p
             for _ in range(steps):
                 y[0] = v[0]
                 for i in range(1, NODES):
-                    for j in range(lanes):
+                    for j in range(LANES):
                         y[i, j] = v[i, j] * pivot[i, j] - below[i, j] * y[i - 1, j]
                 for i in range(NODES - 2, -1, -1):
-                    for j in range(lanes):
+                    for j in range(LANES):
                         y[i, j] -= above[i, j] * y[i + 1, j]
                         v[i, j] = 2 * y[i, j] - v[i, j]
-        prices[block * lanes : (block + 1) * lanes] = v[NODES // 2]
+        for j in range(LANES):
+            i = np.searchsorted(x[:, j].copy(), 100.0)
+            (a, b, c), (p, q, r) = x[i - 1 : i + 2, j], v[i - 1 : i + 2, j]
+            slope = (q - p) / (b - a)
+            bend = ((r - q) / (c - b) - slope) / (c - a)
+            prices[block * LANES + j] = p + (100 - a) * (slope + (100 - b) * bend)
     return prices
+
+
+def own_grids(own, book):
+    """The grids that lvjax makes, in blocks for Numba, whose time does not include making them."""
+    process, terms = own.diffusion(), pde_terms(stack(book))
+    levels = diffusion._mesh(
+        process, terms, *diffusion._bounds(process, terms), NODES, False
+    ).levels
+    return np.ascontiguousarray(np.reshape(levels, (NODES, -1, LANES)).swapaxes(0, 1))
 
 
 def main():
@@ -107,6 +132,8 @@ def main():
     equal = next(
         own for own in grids if np.abs(lvjax.price(own, book[:4]) - exact).max() <= allowed
     )
+    meshes = own_grids(coarse, book)
+    cubics = np.array([CubicSpline(KNOTS, row, bc_type="natural").c for row in LOG_VOLS])
     on_device = jax.device_put(equal)
     times, prices = race(
         25,
@@ -115,7 +142,7 @@ def main():
         equal=lambda: lvjax.price(equal, book),
         batch=lambda: lvjax.price(coarse, book),
         quantlib=lambda: np.array([quantlib(option) for option in book[:4]]),
-        numba=lambda: numba_calls(strikes, expiries, x, table**2),
+        numba=lambda: numba_calls(strikes, expiries, meshes, cubics),
     )
     each = {"equal": 256, "single": 1, "unjitted": 1, "batch": 256, "quantlib": 4, "numba": 256}
     times = {name: seconds / each[name] for name, seconds in times.items()}
@@ -131,4 +158,8 @@ def main():
         times["quantlib"] / 2 / times["equal"],
         25,
     )
-    judge("the batch's time over Numba's on two threads", times["batch"] / times["numba"], most=1)
+    judge(
+        "the batch's time over Numba's, on two threads and the same grids",
+        times["batch"] / times["numba"],
+        most=1,
+    )

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import optimize, special
 
 import lvjax
-from benchmarks.common import EXAMPLES, judge, once, race, show
+from benchmarks.common import EXAMPLES, first, judge, once, race, show
 from lvjax.engines import staged
 from lvjax.numerics.draws import pieces
 from lvjax.numerics.polynomial import series
@@ -197,6 +197,6 @@ def fit_race(fit):
 
 
 def main():
-    fit = jgb()
+    fit = first("the fit", jgb)
     kernel_race(fit)
     fit_race(fit)

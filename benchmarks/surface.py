@@ -4,7 +4,7 @@ import numpy as np
 import QuantLib as ql
 
 import lvjax
-from benchmarks.common import MARKET, judge, once, race, show
+from benchmarks.common import MARKET, first, judge, once, race, show
 
 TODAY, DAYS, SPOT = ql.Date(1, 3, 2010), ql.Actual365Fixed(), 2772.7
 PEER = ql.AndreasenHugeVolatilityInterpl
@@ -49,22 +49,31 @@ def main():
     job = MARKET / "sx5e" / "job.toml"
     if not job.exists():
         return show("skipped", "the SX5E data is not beside the checkout")
-    fit, barrier = lvjax.calibrate(job), lvjax.Option("call", 2.0, 2800.0, lower=2300.0)
+    fit, barrier = (
+        first("fit", lambda: lvjax.calibrate(job)),
+        lvjax.Option("call", 2.0, 2800.0, lower=2300.0),
+    )
     quotes, vols = fit.quotes, fit.quoted_vols
+
+    def worst(**settings):
+        return np.abs(lvjax.calibrate(job, settings=settings).quotes["fitted_vol"] - vols).max()
+
     times, found = race(
         4,
-        fit=lambda: np.abs(lvjax.calibrate(job).quotes["fitted_vol"] - vols).max(),
+        fit=worst,
+        coarse=lambda: worst(nodes=533),  # the fit takes three quarters of them: QuantLib's 400
         greeks=lambda: lvjax.greeks(fit, barrier).price,
         cubic=lambda: andreasen_huge(quotes, vols, PEER.CubicSpline)[1],
         linear=lambda: andreasen_huge(quotes, vols, PEER.Linear)[1],
     )
-    for name in ("fit", "cubic", "linear"):
+    for name in ("fit", "coarse", "cubic", "linear"):
         show(
             f"{name}: time, and the worst volatility error",
             f"{times[name]:.3f} s, {1e4 * found[name]:.1f} bp",
         )
     judge("the fit's time over QuantLib's cubic", times["fit"] / times["cubic"], most=0.25)
     judge("the fit's time over QuantLib's linear", times["fit"] / times["linear"], most=1)
+    judge("the same on as many nodes as it has", times["coarse"] / times["linear"], most=1)
     vegas, base = lvjax.greeks(fit, barrier).quote_vega, bumped_barrier(quotes, vols)
     largest = np.argsort(-np.abs(vegas))[:3]
     bumps = [
