@@ -12,6 +12,8 @@ from pathlib import Path
 
 os.environ |= {"JAX_PLATFORMS": "cpu", "LVJAX_TUNING": "gpu", "LVJAX_CACHE": ""}
 
+import numpy as np
+
 import lvjax
 from benchmarks.common import EXAMPLES, jax, show
 from benchmarks.gpu_census import Census, census
@@ -29,7 +31,9 @@ BUDGETS = {
     "lvjax.models.forward_local_vol.fit": Census(30_000, 2, MEMORY),
     "": Census(60_000, 0, MEMORY),
 }
-failures = []
+# Nothing that follows depends on these kernels' numbers, and a CPU takes minutes over their GPU form.
+NOT_RUN = ("_weighted_gradients", "_pull_back", "._gradients", "_level_derivatives")
+failures, compile_for_cpu = [], kernels._program
 
 
 def hold(label, found, budget):
@@ -50,19 +54,26 @@ def prices():
         hold(label, census(function, model, card=CARD), Census(most, 0, MEMORY))
 
 
-def observe(name, function, arguments):
+def program(function, arguments, name, *more):
+    """Stands in for the compiling of a kernel, and counts it on the way."""
     budget = next(own for start, own in BUDGETS.items() if name.startswith(start))
     hold(name.removeprefix("lvjax."), census(function, *arguments, card=CARD), budget)
+    if not name.endswith(NOT_RUN):
+        return compile_for_cpu(function, arguments, name, *more)
+    shapes, structure = jax.tree.flatten(jax.eval_shape(function, *arguments))
+    return kernels._Program(lambda *_: [np.zeros(x.shape, x.dtype) for x in shapes], structure)
 
 
 def main(names):
     for name in names or ["prices", "blocks", *sorted(path.name for path in EXAMPLES.iterdir())]:
         print(f"\n{name}, for the {CARD}", flush=True)
-        kernels.observers[:] = [observe] * (name != "prices")
+        kernels._program = compile_for_cpu if name == "prices" else program
         if name == "prices":
             prices()
         elif name == "blocks":
-            lvjax.calibrate_many([EXAMPLES / "jgb" / "job.toml"] * 2)
+            lvjax.calibrate_many(
+                [EXAMPLES / "jgb" / "job.toml"] * 2, settings={"max_iterations": 1}
+            )
         else:
             fit, trades = (
                 lvjax.calibrate(EXAMPLES / name / "job.toml"),

@@ -41,10 +41,6 @@ _CPU_OPTIONS: dict[Effort, dict[str, Any]] = {
 _BYSTANDERS = ("cache", "log", "platform", "device", "traceback")
 
 
-# Each is told of a kernel that is about to be compiled: its name, the function, and its arguments.
-observers: list[Callable[[str, Callable[..., object], list[Any]], None]] = []
-
-
 class _Program(NamedTuple):
     run: Callable[..., list[jax.Array]]
     results: Any  # the structure of the result, a PyTreeDef
@@ -176,8 +172,6 @@ def _program(
     flat.__name__ = name.rpartition(".")[2]
     chosen = _accepted(effort) if device.platform == "cpu" else None
     shapes = (jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-    for observer in observers:
-        observer(name, flat, leaves)
     with jax.disable_jit(False):
         compiled = jax.jit(flat).lower(*shapes).compile(chosen)
     if path:
