@@ -31,8 +31,15 @@ BUDGETS = {
     "lvjax.models.forward_local_vol.fit": Census(30_000, 2, MEMORY),
     "": Census(60_000, 0, MEMORY),
 }
-# Nothing that follows depends on these kernels' numbers, and a CPU takes minutes over their GPU form.
-NOT_RUN = ("_weighted_gradients", "_pull_back", "._gradients", "_level_derivatives")
+# These give zeros. A CPU takes minutes over their GPU form, and their numbers choose no later kernel.
+NOT_RUN = (
+    "._sums",
+    "_sums_and_slopes",
+    "_weighted_gradients",
+    "_pull_back",
+    "._gradients",
+    "_level_derivatives",
+)
 failures, compile_for_cpu = [], kernels._program
 
 
@@ -71,9 +78,7 @@ def main(names):
         if name == "prices":
             prices()
         elif name == "blocks":
-            lvjax.calibrate_many(
-                [EXAMPLES / "jgb" / "job.toml"] * 2, settings={"max_iterations": 1}
-            )
+            lvjax.calibrate_many([EXAMPLES / "jgb" / "job.toml"] * 2)
         else:
             fit, trades = (
                 lvjax.calibrate(EXAMPLES / name / "job.toml"),

@@ -62,6 +62,11 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         jobs = write_jobs(Path(folder))
         moves = [daily_moves(jobs, smile) for smile in ("svi", "polynomial")]
+    flat = np.array(
+        [(float(d["p50"]) + float(d["c50"])) * float(d["t_option"]) ** 0.5 for d in days()]
+    )
+    level = np.sqrt(np.mean((np.diff(flat) / flat[:-1]) ** 2))
+    show("gamma: the daily move that the at-the-money volatility alone makes", f"{level:.1%}")
     for name, ours, papers in zip(("gamma", "the vega buckets"), *moves, strict=True):
         show(
             f"{name}: the median daily move, and the polynomial's",

@@ -73,6 +73,7 @@ def read_screen(
             "caps", "one table has Black volatilities and the other normal. Use one kind."
         )
     screen = screen._replace(convention=conventions.pop()) if conventions else screen
+    reader.diagnostics["normal_vols"] = screen.convention.normal
     priced, vols, table = np.isin(q["kind"], ("price", "bid")), q["value"], parts[0].table
     if priced.any():
         intrinsic = screens.intrinsic_and_strikes(curves, screen)[0]

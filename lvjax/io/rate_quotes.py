@@ -65,6 +65,7 @@ def convention_of(
             reader.note(f"{table.name}: normal_vol is near {np.median(values[normal]):.2g}, which is large "
                         "for a rate. The two kinds may be swapped: is it a Black vol?")  # fmt: skip
     is_normal = bool(normal.any() or (lowest + shift <= 0).any())
+    reader.diagnostics["normal_vols"] = is_normal
     return Convention(is_normal, 0.0 if is_normal else shift)
 
 

@@ -219,9 +219,15 @@ class Table:
         """Rates or volatilities as decimals; one above `limit` must name its unit."""
         unit = None if self.conventions.saved else self._units.get(column) or self.conventions.unit
 
+        def mark(cell: cells.Cell) -> str | None:
+            """Only in basis points can a rate run to thousands."""
+            if self._mark or unit == 1e4 or "b" in str(cell).lower():
+                return self._mark
+            return "," if "," in str(cell) else "."
+
         def within(most: float) -> Floats:
             found = self.read(
-                column, lambda c: cells.scaled(c, most, self._mark, unit), required, gaps
+                column, lambda c: cells.scaled(c, most, mark(c), unit), required, gaps
             )
             return np.array(found, float)
 

@@ -11,7 +11,9 @@ from lvjax.market.dates import days_at
 from lvjax.report.rows import Rows
 
 _TIMES = ("observed", "expiry", "maturity", "delivery")
-_PERCENT = ("vol", "market_vol", "fitted_vol", "coupon", "implied_repo")
+_AS_QUOTED = ("market_vol", "fitted_vol", "yield_vol")  # Black or normal
+_PERCENT = (*_AS_QUOTED, "vol", "duration_vol", "yield", "coupon", "implied_repo")
+_NOTABLE = 1e-3  # a miss, as a share of the quote's volatility
 _QUOTE_COLUMNS = (
     "observed expiry maturity strike delta type bid ask market fitted market_vol fitted_vol"
 )
@@ -61,10 +63,13 @@ def verdict(result: Mapping[str, Any], today: date | None) -> list[str]:
             return f"{miss:.2g}" + (f" ({miss / tick:.1f} ticks)" if tick else "")
 
         sizes = f"by {size(np.sqrt(np.mean(misses**2)))} root-mean-square and {size(misses.max())} at most"
-        vol = facts.get("vol_rmse")
+        vol, (scale, unit) = (
+            facts.get("vol_rmse"),
+            (1e4, " bp") if facts.get("normal_vols") else (100, "%"),
+        )
         found.append(
             f"It misses market prices {sizes}"
-            + (f", and volatilities by {100 * vol:.2g}%." if vol else ".")
+            + (f", and volatilities by {round(scale * vol, 4):.2g}{unit}." if vol else ".")
         )
         if "outside_bid_ask" in facts:
             count = int((~np.isnan(quotes["ask"])).sum())
@@ -101,6 +106,11 @@ def verdict(result: Mapping[str, Any], today: date | None) -> list[str]:
         misses = np.where(
             (quotes["bid"] <= quotes["fitted"]) & (quotes["fitted"] <= quotes["ask"]), 0, misses
         )
+    if quotes:  # NaN, where a volatility does not exist, is notable
+        close = (
+            np.abs(quotes["fitted_vol"] - quotes["market_vol"]) < _NOTABLE * quotes["market_vol"]
+        )
+        misses = np.where(close, 0, misses)
     if quotes and misses.any():
         worst = readable(Rows([quotes[int(misses.argmax())]]), today)[0]
         terms = f"expiry {worst['expiry']}, strike {worst['strike']:.6g}"
@@ -108,10 +118,15 @@ def verdict(result: Mapping[str, Any], today: date | None) -> list[str]:
     return found + [f"Look at {', and at '.join(sights)}."] * bool(sights)
 
 
-def readable(rows: Rows, today: date | None) -> Rows:
-    """The rows with volatilities and rates in percent, and times as dates if today's is known."""
+def readable(rows: Rows, today: date | None, normal: bool = False) -> Rows:
+    """The rows with volatilities and rates in percent, and times as dates if today's is known.
+
+    If the quotes are `normal` volatilities, those are in basis points.
+    """
 
     def cell(name: str, value: Any) -> Any:
+        if isinstance(value, float) and normal and name in _AS_QUOTED:
+            return f"{1e4 * value:.2f} bp"
         if isinstance(value, float) and name in _PERCENT:
             return f"{100 * value:.3f}%"
         if isinstance(value, float) and name in _TIMES:
@@ -123,7 +138,7 @@ def readable(rows: Rows, today: date | None) -> Rows:
 
 def leading_tables(result: Mapping[str, Any], today: date | None) -> dict[str, Rows]:
     """The tables to read after the verdict, by title."""
-    tables, found = result["tables"], {}
+    tables, found, normal = result["tables"], {}, result["diagnostics"].get("normal_vols", False)
     if "discount_bond_vols" in tables:
         lines: dict[tuple[str, str], dict[str, str]] = {}
         for row in readable(Rows(tables["discount_bond_vols"]), today):
@@ -141,10 +156,10 @@ def leading_tables(result: Mapping[str, Any], today: date | None) -> dict[str, R
         ("residuals", "Residuals"),
     ):
         if name in tables:
-            found[title] = readable(Rows(tables[name]), today if name == "basket" else None)
+            found[title] = readable(Rows(tables[name]), today if name == "basket" else None, normal)
     if result["quotes"]:
         names = [name for name in _QUOTE_COLUMNS.split() if name in result["quotes"][0]]
         found["Quotes"] = readable(
-            Rows({n: row[n] for n in ("row", *names)} for row in result["quotes"]), today
+            Rows({n: row[n] for n in ("row", *names)} for row in result["quotes"]), today, normal
         )
     return found

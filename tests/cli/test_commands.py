@@ -14,6 +14,7 @@ import lvjax
 from lvjax.bench.runner import compare, verdict
 from lvjax.cli.main import main
 from lvjax.numerics.devices import choose_device
+from lvjax.report.verdict import leading_tables
 
 
 @pytest.fixture
@@ -178,3 +179,15 @@ def test_the_size_from_which_a_gpu_wins():
     assert verdict([rows[-1] | {"precision": "float64"}]).startswith(
         "The GPU is worth it here: it is 2.7 times"
     )
+
+
+@pytest.mark.parametrize(
+    ("column", "vols", "cell"),
+    [("normal_vol", [0.0088, 0.0085, 0.009], "85.00 bp"), ("vol", [0.23, 0.2, 0.19], "20.000%")],
+)
+def test_volatilities_are_shown_in_their_own_unit_and_an_exact_fit_has_no_miss(column, vols, cell):
+    job = {"model": "bond-smile", "expiry": 1, "bond": {"coupon": 0.04, "maturity": 11}}
+    quotes = {"strike_offset": [-0.01, 0, 0.01], column: vols}
+    fit = lvjax.calibrate(job | {"curve": {"rate": 0.04}, "quotes": quotes})
+    assert leading_tables(fit.to_dict(), None)["Quotes"][1]["market_vol"] == cell
+    assert not any("largest miss" in line for line in fit.verdict)

@@ -84,6 +84,8 @@ def test_workbooks_and_dataframes(tmp_path):
         ("expiry,strike,vol\n0.5,,0.2\n", "row 2, column strike: the cell is empty"),
         ("expiry,strike,vol\n0,5,100,0,2\n", "row 2: it has more cells than the header"),
         ("expiry;strike;vol\n1;1.200;1\n", "row 2, column strike: .*files.decimal"),
+        ("expiry;strike;vol (bp)\n1;100;1.200\n", "row 2, column vol: .*files.decimal"),
+        ("expiry;strike;vol\n1;100;1,200bp\n", "row 2, column vol: .*files.decimal"),
         ("expiry,strike,vol\n03/04/2025,100,0.2\n", "row 2, column expiry: .*files.date_order"),
         ("expiry,strike,vol\n2025-02-30,100,0.2\n", "not a day of the calendar"),
         ("expiry,strke,vol\n1,100,0.2\n", "Did you mean 'strike'"),
@@ -224,3 +226,9 @@ def test_a_barrier_under_another_name_is_not_priced_as_a_plain_option(header):
 @pytest.mark.parametrize("cell", ["2027-03", "202703", "202703.0", 202703.0, "Mar 27", "ZNH7"])
 def test_contract_months(cell):
     assert cells.month(cell, date(2026, 12, 1)) == date(2027, 3, 1)
+
+
+@pytest.mark.parametrize("cell", ["4.125", "4,125"])
+def test_a_percentage_with_three_decimals_is_not_taken_for_thousands(tmp_path, cell):
+    found = columns(written(tmp_path, f"expiry;strike;vol (%)\n1;100;{cell}\n"))
+    assert found[2] == pytest.approx([0.04125])
