@@ -112,6 +112,7 @@ def _smiles(axes: Axes, shown: Shown[Any]) -> None:
     middle = 100 * np.nanmean(market)
     axes.update_datalim([(strike[0], 0.99 * middle), (strike[0], 1.01 * middle)])  # if it is flat
     axes.set(title="Smiles: quotes (dots) and model", xlabel="strike", ylabel="volatility, %")
+    axes.locator_params("x", nbins=6)
     legend(axes)
 
 
@@ -127,3 +128,4 @@ def _errors(axes: Axes, shown: Shown[Any]) -> None:
     axes.axhline(0, color="black", linewidth=0.6)
     title = "Price errors" + (" (bars: bid to ask)" if spreads else "")
     axes.set(title=title, xlabel="strike", ylabel="model - market")
+    axes.locator_params("x", nbins=6)

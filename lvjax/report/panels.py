@@ -43,3 +43,4 @@ def surface(
     mesh = axes.pcolormesh(levels, times, percent, cmap="magma", shading="auto", vmax=top)
     axes.figure.colorbar(mesh, ax=axes, label="%", extend="max")
     axes.set(title=title, xlabel=level, ylabel="years")
+    axes.locator_params("x", nbins=6)  # more would run together, if the levels are rates

@@ -80,6 +80,12 @@ def verdict(result: Mapping[str, Any], today: date | None) -> list[str]:
         found.append(
             f"The fit {state}." if result["iterations"] else "The model is as the job gives it."
         )
+    found += [
+        f"The {name.replace('_', ' ')} is {result['parameters'][name]:.3g}, "
+        f"with a standard error of {error:.2g}."
+        for name in ("volatility", "mean_reversion")
+        if (error := result.get("standard_errors", {}).get(name))
+    ]
     for future in result["tables"].get("futures", ()):
         own = (
             r

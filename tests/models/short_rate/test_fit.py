@@ -135,6 +135,9 @@ def test_real_histories_converge(market, name, dynamics):
     fit = lvjax.calibrate(job | {"yields": market / f"{name}-yields" / "yields.csv"})
     assert fit.converged
     assert 0 < fit.standard_errors["volatility"] < fit.parameters["volatility"]
+    assert fit.verdict[1].startswith(
+        f"The volatility is {fit.parameters['volatility']:.3g}, with a"
+    )
 
 
 def test_a_volatility_that_the_filtered_rate_belies_is_doubted_wherever_it_is_used(tmp_path):
