@@ -185,7 +185,8 @@ def _pieces(sampling: Sampling, steps: int, factors: int, fresh: bool, _: _Place
         if is_lone_cpu() and not form.side_by_side
         else 1
     )
-    width = 16 * form.together if form.side_by_side else 8
+    # On a GPU the widest user is the gradient of a block of trades, each with all its assets.
+    width = 32 * form.together if form.side_by_side else 8
     whole = make_draws(sampling, numbers, steps=steps, factors=factors, width=width)
     return [
         dataclasses.replace(whole, replicates=groups, first=xp.asarray(chunk), chunks=1)

@@ -180,18 +180,24 @@ def evaluate(coefficients: Array | Floats, u: Array) -> Array:
     return even + odd * u
 
 
+def _basis(count: int) -> tuple[Floats, Floats]:
+    """As many Chebyshev points, and each B_n's values at them in a row."""
+    u = chebyshev.chebpts1(count)
+    return u, np.asarray(series(np.eye(count)[..., None], xp.asarray(u)))
+
+
 @functools.cache
 def _in_chebyshev(count: int) -> Floats:
     """Row n is B_n as a Chebyshev series."""
-    u = chebyshev.chebpts1(count)
-    return np.asarray(chebyshev.chebfit(u, series(np.eye(count)[..., None], u).T, count - 1).T)
+    u, values = _basis(count)
+    return np.asarray(chebyshev.chebfit(u, values.T, count - 1), float).T
 
 
 @functools.cache
 def _slopes(count: int) -> Floats:
     """Three matrices that take coefficients to those of p' and of u p', and to p'(1) and p'(-1)."""
-    u, rows = chebyshev.chebpts1(count), _in_chebyshev(count)
-    slopes = chebyshev.chebval(np.r_[u, 1, -1], chebyshev.chebder(rows.T))
-    to_products = np.linalg.inv(series(np.eye(count)[..., None], u))
+    (u, values), rows = _basis(count), _in_chebyshev(count)
+    slopes = np.asarray(chebyshev.chebval(np.r_[u, 1, -1], chebyshev.chebder(rows.T)))
     inside, ends = slopes[:, :count], np.pad(slopes[:, count:], ((0, 0), (0, count - 2)))
+    to_products = np.linalg.inv(values)
     return np.stack([inside @ to_products, inside * u @ to_products, ends])
