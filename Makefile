@@ -8,7 +8,7 @@ NEWEST ?= $(shell for p in $$(ls $$(echo "$$PATH" | sed 's/:/\/python3.* /g;s/$$
 	| sort -n | tail -1 | cut -d' ' -f2)
 CHECKS ?= test
 
-.PHONY: demo test test-slow test-lowest test-newest lint docs bench gpu-check
+.PHONY: demo test test-slow test-lowest test-newest lint docs notebooks bench gpu-check
 
 demo: $(VENV)/.runtime
 	$(BIN)/lvjax calibrate lvjax/examples/jgb/job.toml --out out/jgb
@@ -37,6 +37,11 @@ lint: $(VENV)/.dev
 # It fails on a broken link.
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build
+
+# The first run fills the cache, so that no notice of compiling is stored.
+notebooks: $(VENV)/.dev
+	$(BIN)/jupyter execute notebooks/*.ipynb
+	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
 
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks

@@ -16,6 +16,7 @@ from lvjax.cli.main import app
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
 def blocks(page, language):
@@ -53,11 +54,18 @@ def test_the_job_example(examples, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
 def test_notebooks(path):
     notebook = nbformat.read(path, as_version=4)
     NotebookClient(notebook, timeout=900).execute()
-    assert notebook.cells[-1].outputs
+    assert [cell for cell in notebook.cells if cell.cell_type == "code"][-1].outputs
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.stem)
+def test_a_notebook_is_stored_with_its_results_and_no_notices(path):
+    cells = [cell for cell in nbformat.read(path, as_version=4).cells if cell.cell_type == "code"]
+    assert all(cell.outputs for cell in cells)
+    assert {output.output_type for cell in cells for output in cell.outputs} == {"execute_result"}
 
 
 @pytest.mark.slow
