@@ -272,6 +272,7 @@ def test_a_swaption_matrix():
     assert (found.screen.relative.all(), found.screen.strikes.any()) == (True, False)
 
 
+@pytest.mark.slow
 def test_a_cap_matrix_with_a_column_at_the_money():
     fit = lvjax.calibrate(FAULTS / "cap-matrix-atm-column" / "job.toml")
     assert fit.quotes["strike"][::4] == pytest.approx(2 * np.expm1(0.015))

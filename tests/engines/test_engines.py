@@ -64,6 +64,7 @@ def test_one_tangent_gives_the_derivative_to_every_loading():
     np.testing.assert_allclose(jax.jacrev(totals)(loadings), bumped, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_staged_kernels_give_the_traced_engines_values_and_derivatives():
     sampling, strikes = Sampling(), np.linspace(4, 6, 5)
     basket = Basket(
@@ -105,6 +106,7 @@ def test_standard_errors_are_honest(sampler, precision):
     assert 0.9 <= np.mean(np.abs(scores) < stats.t.ppf(0.975, 15)) <= 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "law", [stats.chi2(20), stats.lognorm(0.1)], ids=["chi-square", "lognormal"]
 )

@@ -108,6 +108,7 @@ print(json.dumps([fit.objective, sum("backend" in e for e in compiled), before =
 """
 
 
+@pytest.mark.slow
 def test_a_second_python_process_compiles_nothing_and_leaves_jaxs_settings(fitted, examples):
     fits = {name: fitted(name) for name in ("jgb", "ftse")}
     for name, fit in fits.items():

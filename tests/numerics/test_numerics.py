@@ -57,6 +57,7 @@ def test_a_padded_spline_is_scipys_natural_spline():
     )
 
 
+@pytest.mark.slow
 def test_a_polynomial_that_fits_badly_still_differentiates_like_a_refit():
     def at_points(peak):
         def spike(x):

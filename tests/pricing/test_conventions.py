@@ -176,6 +176,7 @@ def test_the_prices_of_quoted_caps_and_swaptions(name):
         np.testing.assert_allclose(found, [peer.NPV(), *expected], atol=1e-10, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["hjm", "usv"])
 def test_a_compounded_caplet_moves_until_its_end(model):
     """The variance of the integral of a Hull-White short rate over the period."""

@@ -331,6 +331,7 @@ def simulated_bond(correlation, decay, steps):
     return np.array([*prices, held.sum(axis=1)]), np.array(variances)
 
 
+@pytest.mark.slow
 def test_a_barrier_on_the_coupon_bond_matches_exact_paths():
     prices, variances = simulated_bond(1.0, 0.0, 25)
     gaps = (prices - 107).clip(0)

@@ -21,12 +21,13 @@ def lognormal_future(vol=0.1, rate=0.0):
     })  # fmt: skip
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "terms",
     [
         {},
-        pytest.param({"lower": 96.0, "rebate": 0.5}, marks=pytest.mark.slow),
-        pytest.param({"upper": 112.0}, marks=pytest.mark.slow),
+        {"lower": 96.0, "rebate": 0.5},
+        {"upper": 112.0},
     ],
 )
 def test_gamma_and_barrier_delta_agree_with_the_pde(terms):

@@ -105,6 +105,7 @@ def test_the_barchart_chain(market):
     assert not any("rbitrage" in warning for warning in fit.warnings)
 
 
+@pytest.mark.slow
 def test_the_wings_of_ninety_days_are_predicted_from_15_delta_inward(market):
     errors, deltas = [], np.arange(5, 55, 5)
     for row in csv.DictReader((market / "ty-history" / "smiles.csv").read_text().splitlines()):

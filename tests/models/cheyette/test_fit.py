@@ -58,6 +58,7 @@ def test_the_example_gives_the_main_job_its_mean_reversion(fitted, examples, tmp
     assert main.parameters["volatility"] == pytest.approx(fit.parameters["volatility"][0][0])
 
 
+@pytest.mark.slow
 def test_one_factor_on_the_sofr_ten_year_smiles(market):
     folder = market / "sofr-2024-03-19"
     fit = lvjax.calibrate(

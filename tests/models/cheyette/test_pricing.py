@@ -159,6 +159,7 @@ def test_a_puttable_bond_and_its_option_adjusted_spread():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [0.057, 0.06, 0.062])
 def test_the_delivery_option_against_quadrature(rate):
     a, vol, delivery, coupons, lives = 0.03, 0.012, 0.75, [0.02, 0.045, 0.08], [7.3, 9.1, 10.4]

@@ -74,6 +74,7 @@ def test_a_caplet_is_its_discount_bond_puts(fitted):
     assert lvjax.price(model, Caplet("call", 0.75, 0.105)) == pytest.approx(float(puts), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("barriers", [{"upper": 97.9}, {"lower": 96.9, "upper": 98.0}])
 def test_barrier_bond_options_agree_with_simulation(fitted, barriers):
     """The paper's (9) and (12), simulated under the expiry's own measure with a Brownian bridge."""

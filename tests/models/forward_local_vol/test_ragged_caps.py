@@ -64,7 +64,8 @@ def misses(fit):
     return np.abs(fit.quotes["fitted_vol"] / fit.quotes["market_vol"] - 1)
 
 
-@pytest.mark.parametrize("column", ["normal_vol", pytest.param("vol", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("column", ["normal_vol", "vol"])
 def test_a_matrix_with_up_to_half_its_cells_missing_fits_as_well_as_the_full_one(column):
     rng = np.random.default_rng(len(column))
     for share in (0.1, 0.3, 0.5, 0.5, 0.5):

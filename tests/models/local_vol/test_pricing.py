@@ -105,6 +105,7 @@ def test_haugs_tables(market, name):
         assert lvjax.price(model, option) == pytest.approx(row["value"], abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("knock", ["in", "out"])
 def test_american_barriers_agree_with_a_tree(knock):
     option = Option("put", 1.0, 105.0, exercise="american", upper=112.0, knock=knock, rebate=1.0)

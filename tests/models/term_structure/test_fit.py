@@ -22,6 +22,7 @@ def fit_to(column, values):
     )
 
 
+@pytest.mark.slow
 def test_a_factor_is_recovered_from_its_own_caps_and_swaptions():
     factor = {"volatility": 0.011, "mean_reversion": 0.15}
     truth = lvjax.calibrate({"model": "hjm", "curve": {"rate": 0.04}, "factor": [factor]})

@@ -93,6 +93,7 @@ def test_two_factors_are_g2():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "edgeworth"])
 def test_gaussian_swaptions_are_exact_near_the_money(method):
     cases = [
@@ -181,6 +182,7 @@ def test_a_random_field_has_the_stated_covariance(smooth):
     assert found[0, 1] == pytest.approx(1e-4 * area * -np.expm1(-0.6) / 0.2, rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "extra"), [("random-field", {"decay": 0.3}), ("usv", RANDOM)])
 def test_transforms_match_monte_carlo(model, extra):
     book = [Swaption("payer", 1, strike, 6) for strike in (0.03, 0.04, 0.055)]
@@ -190,6 +192,7 @@ def test_transforms_match_monte_carlo(model, extra):
     assert simulated.std_error.max() < 3e-5
 
 
+@pytest.mark.slow
 def test_a_barrier_bond_option_matches_the_closed_form():
     factor = {
         "volatility": 0.01,

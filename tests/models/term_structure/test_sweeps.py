@@ -66,7 +66,8 @@ def by_quadrature(swaption, rate, factors):
     return (w / w.sum())[grid].prod(axis=1) @ conditional_values(swaption, rate, loadings, x[grid])
 
 
-@pytest.mark.parametrize("factors", [1, 2, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("factors", [1, 2, 3])
 def test_gaussian_swaptions_match_direct_quadrature(factors):
     rng = np.random.default_rng(factors)
     for _ in range(40 if factors < 3 else 20):
