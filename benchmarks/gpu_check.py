@@ -6,6 +6,7 @@ Each example is fitted, priced and differentiated on the CPU in that form, and e
 is compiled for the card too. CARD="RTX 4090" picks the other card.
 """
 
+import functools
 import os
 import sys
 from pathlib import Path
@@ -22,14 +23,24 @@ from lvjax.numerics import kernels
 CARD = os.environ.get("CARD", "H100")
 SAMPLES = Path(__file__).parents[1] / "tests" / "data" / "format-1"
 MEMORY = 16_000  # MB: what JAX takes of a 24 GB card, less room for the arguments
-# By the module that a kernel is in. A PDE makes a few launches for each time step, and a search in
-# one compiled loop makes the host wait at each turn.
+# The most launches and waits of any one kernel. A PDE makes a few launches for each time step, and a
+# search or a root in one compiled loop makes the host wait at each turn.
 BUDGETS = {
-    "lvjax.engines.staged": Census(2_500, 0, MEMORY),
-    "lvjax.numerics.draws": Census(20, 0, MEMORY),
-    "lvjax.models.short_rate": Census(200_000, 2, MEMORY),
-    "lvjax.models.forward_local_vol.fit": Census(30_000, 2, MEMORY),
-    "": Census(60_000, 0, MEMORY),
+    "blocks": (120, 0),
+    "jgb": (1_500, 0),
+    "treasury": (10_000, 0),
+    "cheyette": (25_000, 0),
+    "ftse": (15_000, 1),
+    "flat-vol": (20_000, 0),
+    "caps": (500, 1),
+    "cev-caplets": (6_000, 1),
+    "gbp-caplets": (6_000, 1),
+    "hjm": (120, 0),
+    "sofr": (120, 0),
+    "random-field": (120, 0),
+    "usv": (2_000, 0),
+    "shekel-bond": (400, 1),
+    "short-rate": (15_000, 1),
 }
 # These give zeros. A CPU takes minutes over their GPU form, and their numbers choose no later kernel.
 NOT_RUN = (
@@ -61,9 +72,8 @@ def prices():
         hold(label, census(function, model, card=CARD), Census(most, 0, MEMORY))
 
 
-def program(function, arguments, name, *more):
+def program(budget, function, arguments, name, *more):
     """Stands in for the compiling of a kernel, and counts it on the way."""
-    budget = next(own for start, own in BUDGETS.items() if name.startswith(start))
     hold(name.removeprefix("lvjax."), census(function, *arguments, card=CARD), budget)
     if not name.endswith(NOT_RUN):
         return compile_for_cpu(function, arguments, name, *more)
@@ -72,12 +82,16 @@ def program(function, arguments, name, *more):
 
 
 def main(names):
-    for name in names or ["prices", "blocks", *sorted(path.name for path in EXAMPLES.iterdir())]:
+    if unknown := set(names) - {"prices", *BUDGETS}:
+        return f"Unknown: {', '.join(unknown)}. Choose from prices, {', '.join(BUDGETS)}."
+    for name in names or ["prices", *BUDGETS]:
         print(f"\n{name}, for the {CARD}", flush=True)
-        kernels._program = compile_for_cpu if name == "prices" else program
         if name == "prices":
+            kernels._program = compile_for_cpu
             prices()
-        elif name == "blocks":
+            continue
+        kernels._program = functools.partial(program, Census(*BUDGETS[name], MEMORY))
+        if name == "blocks":
             lvjax.calibrate_many([EXAMPLES / "jgb" / "job.toml"] * 2)
         else:
             fit, trades = (
