@@ -39,7 +39,7 @@ def race(rounds=7, **works):
 
 
 def show(label, value):
-    print(f"  {label:66}{value}", flush=True)
+    print(f"  {label:65} {value}", flush=True)
 
 
 def judge(label, value, least=None, most=None, unit="x"):
