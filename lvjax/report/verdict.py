@@ -63,10 +63,8 @@ def verdict(result: Mapping[str, Any], today: date | None) -> list[str]:
             return f"{miss:.2g}" + (f" ({miss / tick:.1f} ticks)" if tick else "")
 
         sizes = f"by {size(np.sqrt(np.mean(misses**2)))} root-mean-square and {size(misses.max())} at most"
-        vol, (scale, unit) = (
-            facts.get("vol_rmse"),
-            (1e4, " bp") if facts.get("normal_vols") else (100, "%"),
-        )
+        vol = facts.get("vol_rmse")
+        scale, unit = (1e4, " bp") if facts.get("normal_vols") else (100, "%")
         found.append(
             f"It misses market prices {sizes}"
             + (f", and volatilities by {round(scale * vol, 4):.2g}{unit}." if vol else ".")

@@ -35,9 +35,8 @@ from lvjax.pricing.model import Model
 
 # xi is tabulated over this many deviations of the most volatile bond, and is flat beyond.
 _REACH = 4.0
-_POINTS = (
-    96  # are enough for the default smile at any degree, and the set-up is slow to differentiate
-)
+# The default smile needs no more at any degree, and the set-up is slow to differentiate.
+_POINTS = 96
 
 
 class Underlying(NamedTuple):
