@@ -143,11 +143,7 @@ def approximate(
     `function` maps rows of points to their values, and to how much a unit length matters at each.
     It is read at this many `points`, by default eight to a degree.
     """
-    nodes = chebyshev.chebpts1(points or 8 * degree)
-    basis, to_products = (
-        chebyshev.chebvander(nodes, degree),
-        np.linalg.inv(_in_chebyshev(degree + 1)),
-    )
+    nodes, basis, to_products = _chebyshev(degree, points or 8 * degree)
     middle, half = 0.5 * (high + low), 0.5 * (high - low)
     values, importance = function(middle[:, None] + half[:, None] * nodes[None])
     weights = importance * np.sqrt(1 - nodes**2)[None]
@@ -180,13 +176,19 @@ def evaluate(coefficients: Array | Floats, u: Array) -> Array:
     return even + odd * u
 
 
+@functools.cache
+def _chebyshev(degree: int, points: int) -> tuple[Floats, Floats, Floats]:
+    """The nodes, Chebyshev's polynomials there, and the map from their coefficients to those of B_n."""
+    nodes, to_products = chebyshev.chebpts1(points), np.linalg.inv(_in_chebyshev(degree + 1))
+    return nodes, chebyshev.chebvander(nodes, degree).astype(float), to_products.astype(float)
+
+
 def _basis(count: int) -> tuple[Floats, Floats]:
     """As many Chebyshev points, and each B_n's values at them in a row."""
     u = chebyshev.chebpts1(count)
     return u, np.asarray(series(np.eye(count)[..., None], xp.asarray(u)))
 
 
-@functools.cache
 def _in_chebyshev(count: int) -> Floats:
     """Row n is B_n as a Chebyshev series."""
     u, values = _basis(count)
