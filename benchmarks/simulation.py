@@ -172,11 +172,12 @@ def kernel_race(fit):
 
 def fit_race(fit):
     alphas, blocks = alpha_problem(fit)
+    expiries = [one_expiry(alphas, j) for j in range(len(alphas._blocks))]
 
     def residuals(x):
         errors = []
         for j, block in enumerate(alphas._blocks):
-            basket, *options = one_expiry(alphas, j)
+            basket, *options = expiries[j]
             moved = basket._replace(loadings=basket.loadings * np.exp(x[:15] + x[15 + j]))
             errors.append(blocked_numpy((moved, *options), blocks) / block.factor - block.targets)
         pull = alphas.smoothing * (x[:15] - x[:15].mean()) / 15**0.5
