@@ -49,7 +49,7 @@ bench: $(VENV)/.dev
 # The CUDA plugin is a download of about 3 GB, so it has an environment of its own. No card is needed.
 gpu-check: .venv-gpu/.plugin
 	.venv-gpu/bin/python -m benchmarks.gpu_check $(ONLY)
-	CARD="RTX 4090" .venv-gpu/bin/python -m benchmarks.gpu_check jgb
+	CARD="RTX 4090" .venv-gpu/bin/python -m benchmarks.gpu_check prices jgb
 
 .venv-gpu/.plugin: pyproject.toml
 	$(PYTHON) -m venv .venv-gpu

@@ -2,8 +2,8 @@
 
     python -m benchmarks.gpu_check [prices] [blocks] [EXAMPLE ...]
 
-Each example is fitted, priced and differentiated on the CPU in that form, and every kernel that it calls
-is compiled for the card too. CARD="RTX 4090" picks the other card.
+Each example is fitted, priced and differentiated in the GPU's form, and every kernel that it calls is
+compiled for the card. All but those in `NOT_RUN` also run on the CPU. CARD="RTX 4090" picks the other card.
 """
 
 import functools
@@ -28,10 +28,10 @@ MEMORY = 16_000  # MB: what JAX takes of a 24 GB card, less room for the argumen
 BUDGETS = {
     "blocks": (120, 0),
     "jgb": (1_500, 0),
-    "treasury": (10_000, 0),
+    "treasury": (2_500, 0),
     "cheyette": (25_000, 0),
     "ftse": (15_000, 1),
-    "flat-vol": (20_000, 0),
+    "flat-vol": (15_000, 0),
     "caps": (500, 1),
     "cev-caplets": (6_000, 1),
     "gbp-caplets": (6_000, 1),
@@ -42,6 +42,7 @@ BUDGETS = {
     "shekel-bond": (400, 1),
     "short-rate": (15_000, 1),
 }
+DRAWS = Census(20, 0, MEMORY)  # in any example: they are made without loops
 # These give zeros. A CPU takes minutes over their GPU form, and their numbers choose no later kernel.
 NOT_RUN = (
     "._sums",
@@ -74,6 +75,7 @@ def prices():
 
 def program(budget, function, arguments, name, *more):
     """Stands in for the compiling of a kernel, and counts it on the way."""
+    budget = DRAWS if name.startswith("lvjax.numerics.draws") else budget
     hold(name.removeprefix("lvjax."), census(function, *arguments, card=CARD), budget)
     if not name.endswith(NOT_RUN):
         return compile_for_cpu(function, arguments, name, *more)
@@ -84,7 +86,7 @@ def program(budget, function, arguments, name, *more):
 def main(names):
     if unknown := set(names) - {"prices", *BUDGETS}:
         return f"Unknown: {', '.join(unknown)}. Choose from prices, {', '.join(BUDGETS)}."
-    for name in names or ["prices", *BUDGETS]:
+    for name in names or ["prices", "blocks", *sorted(path.name for path in EXAMPLES.iterdir())]:
         print(f"\n{name}, for the {CARD}", flush=True)
         if name == "prices":
             kernels._program = compile_for_cpu
