@@ -55,10 +55,12 @@ def margins(pair: Array, data: tuple[Smiles, Array, Array]) -> Array:
     shapes, reach, has_earlier = data
     k = reach * _CHECKS
     jets = shapes.with_parameters(pair.reshape(2, -1)).variance_jets(k)
-    earlier, own = has_earlier * jets[:, 0], jets[:, 1]
+    # Taken apart at once, the jets are never stacked, which XLA would do a number at a time.
+    earlier, own = [has_earlier * jet[0] for jet in jets], [jet[1] for jet in jets]
+    between = [0.5 * (a + b) for a, b in zip(own, earlier, strict=True)]
     share_of_time = 1 - has_earlier * shapes.expiries[0] / shapes.expiries[1]
-    densities = density_ratio(xp.stack([own, 0.5 * (own + earlier)], axis=1), k[None])
-    return xp.concatenate([densities.ravel(), (1 - earlier[0] / own[0]) / share_of_time])
+    forward = (1 - earlier[0] / own[0]) / share_of_time
+    return xp.concatenate([density_ratio(own, k), density_ratio(between, k), forward])
 
 
 def regress(z: Floats, log_vols: Floats, weights: Floats, order: int) -> tuple[Floats, float]:

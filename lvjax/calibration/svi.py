@@ -309,20 +309,25 @@ class SviProblem(SmileProblem):
     def _linear(
         self, e: int, one: Said, model: _Model, large: float, penalty: float, robust: bool = True
     ) -> tuple[Floats, Floats]:
-        """One expiry's residuals, and their Jacobian in all the parameters."""
+        """One expiry's residuals, and their Jacobian in all the parameters.
+
+        A penalty r bends where it sets in, which adds r r'' to the curvature r'^2. Rows with a residual
+        of zero carry that part. Without them the steps overshoot, and the search crawls.
+        """
         errors, slopes = one.residuals(model.logs, large, robust)
         near, size = ~(model.margins > MARGIN + 15 * _EASING), len(_PRIOR)
         short = (MARGIN - model.margins[near]) / _EASING
-        by_short = -penalty * _PENALTY / _EASING * (0.5 + 0.5 * np.tanh(short / 2))
+        excess, onset = np.logaddexp(short, 0), 0.5 + 0.5 * np.tanh(short / 2)
+        by_short = -penalty * _PENALTY / _EASING * model.by_margins[near]
+        factors = np.stack([onset, np.sqrt(excess * onset * (1 - onset))])
         by_pair = np.concatenate(
-            [*(slopes[..., None] * model.by_logs), by_short[:, None] * model.by_margins[near]]
+            [*(slopes[..., None] * model.by_logs), *(factors[..., None] * by_short)]
         )
         jacobian = np.zeros((len(by_pair), len(self.rows), size))
         jacobian[:, max(e - 1, 0)] += by_pair[:, :size]
         jacobian[:, e] += by_pair[:, size:]
-        return np.r_[errors.ravel(), penalty * _PENALTY * np.logaddexp(short, 0)], jacobian.reshape(
-            len(by_pair), -1
-        )
+        residuals = [errors.ravel(), penalty * _PENALTY * excess, np.zeros_like(excess)]
+        return np.concatenate(residuals), jacobian.reshape(len(by_pair), -1)
 
     def _quadratic(
         self, said: list[Said], larges: list[float], penalty: float, robust: bool, x: Floats

@@ -141,7 +141,7 @@ def _kept_positive(rise: Array, first: Array, second: Array) -> tuple[Array, Arr
     return growth, easing * first, easing * (second - 2 * fall * first * first / _DEEPEST_FALL)
 
 
-def density_ratio(jet: Array, k: Array | Floats) -> Array:
+def density_ratio(jet: Array | list[Array], k: Array | Floats) -> Array:
     """The denominator g of Dupire's formula, local variance = (dw/dt) / g.
 
     g = (1 - k w' / 2w)^2 - w'^2 (1 / w + 1 / 4) / 4 + w'' / 2. It is the smile's density over

@@ -22,9 +22,12 @@ class _State(NamedTuple):
 
 def damped_solve(curvature: Array, gradient: Array, damping: Array | float) -> Array:
     """Solve (C + damping * D) x = g, where D is the diagonal of C kept away from zero."""
+    return positive_solve(curvature + xp.diag(damping * _scale(curvature)), gradient)
+
+
+def _scale(curvature: Array) -> Array:
     diagonal = xp.diagonal(curvature)
-    scale = diagonal + 1e-3 * diagonal.mean() + 1e-290
-    return positive_solve(curvature + xp.diag(damping * scale), gradient)
+    return xp.add(diagonal, 1e-3 * diagonal.mean() + 1e-290)
 
 
 def levenberg_marquardt(
@@ -55,7 +58,11 @@ def levenberg_marquardt(
         easing = xp.maximum(0.1, 1 - (2 * gain - 1) ** 3)
         correcting = np.bool_(correct) & ~better & ~state.corrected & xp.isfinite(value)
         change = xp.where(better, easing, xp.where(correcting, 1.0, 10.0))
-        weight = xp.clip(state.damping * change, 1e-13, 1e12)
+        # A damping far under the curvature along the failed step would only give that step again.
+        failed = params - state.point
+        along = failed @ state.curvature @ failed / (failed**2 @ _scale(state.curvature) + 1e-300)
+        least = xp.where(better | correcting | ~xp.isfinite(along), 0.0, along)
+        weight = xp.clip(xp.maximum(state.damping * change, least), 1e-13, 1e12)
         pairs = list(zip((params, value, updates, curvature), state[:4], strict=True))
         best = [xp.where(better, new, old) for new, old in pairs]
         point, _value, gradient, curvature = (

@@ -17,6 +17,7 @@ from lvjax.numerics.least_squares import (
     begin,
     method_for,
 )
+from lvjax.numerics.levenberg import levenberg_marquardt
 from lvjax.numerics.polynomial import Polynomial, approximate, series
 from lvjax.numerics.quantile import normal_quantile
 from lvjax.numerics.roots import increasing_root
@@ -238,3 +239,11 @@ def test_a_polynomial_of_high_degree_has_coefficients_no_larger_than_its_values(
     table, x = approximate(sharp, -np.ones(1), np.ones(1), 24), np.linspace(-1, 1, 101)
     assert np.abs(table.coefficients).max() < 1  # in powers of x, they would pass 1e5
     np.testing.assert_allclose(series(table.coefficients[0], x), sharp(x)[0], atol=0.01)
+
+
+def test_a_failed_step_of_levenberg_marquardt_is_never_tried_again():
+    optimizer, x = levenberg_marquardt(), np.zeros(2)
+    model = {"curvature": np.array([[2.0, 1.0], [1.0, 3.0]]), "value": np.float64(1.0)}
+    first, state = optimizer.update(np.array([1.0, -1.0]), optimizer.init(x), x, **model)
+    second, _ = optimizer.update(np.ones(2), state, x + first, **model | {"value": np.float64(2.0)})
+    assert 0.3 < np.linalg.norm(first + second) / np.linalg.norm(first) < 0.7
