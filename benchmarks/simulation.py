@@ -109,8 +109,10 @@ def hedged(sums, paths, basket, strikes, signs):
     return sums[:-1] / paths - hedge * (sums[-1] / paths - forward)
 
 
-def jgb():
-    return lvjax.calibrate(EXAMPLES / "jgb" / "job.toml", settings={"degree": DEGREE})
+def jgb(coupons="each"):
+    """The peers simulate every coupon, so by default lvjax does too."""
+    settings = {"degree": DEGREE, "coupons": coupons}
+    return lvjax.calibrate(EXAMPLES / "jgb" / "job.toml", settings=settings)
 
 
 def alpha_problem(fit, **sampling):
@@ -183,13 +185,14 @@ def fit_race(fit):
         pull = alphas.smoothing * (x[:15] - x[:15].mean()) / 15**0.5
         return np.r_[alphas.weight * np.concatenate(errors), pull, x[15:].mean()]
 
-    times, _ = race(5, whole=lambda: jgb().objective)
+    times, _ = race(5, whole=lambda: jgb().objective, condensed=lambda: jgb("condensed").objective)
     tuned, found = once(
         lambda: (
             optimize.least_squares(residuals, np.zeros(17), method="lm", x_scale=1.0, ftol=1e-6).x
         )
     )
     show("the whole JGB fit: file, smiles, alphas, fresh paths", f"{times['whole']:.2f} s")
+    show("the same with the coupons condensed, as by default", f"{times['condensed']:.2f} s")
     show(
         "largest gap between its log alphas and SciPy's",
         f"{np.abs(found - fit._solution.alphas).max():.1e}",

@@ -1,7 +1,7 @@
 """The Monte Carlo engine on a `Basket`, as three kernels that are compiled once for all jobs.
 
-A basket and its options are padded to fixed sizes, and the kernels loop over only those blocks that
-hold something. The host cuts the paths into pieces, and adds up what each piece gives.
+A basket and its options are padded to fixed sizes, and the kernels loop over only those that are
+real. The host cuts the paths into pieces, and adds up what each piece gives.
 """
 
 import dataclasses
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lvjax.engines import condensing
 from lvjax.engines.local_paths import Basket
 from lvjax.engines.monte_carlo import (
     Payoffs,
@@ -30,7 +31,6 @@ from lvjax.numerics.sharding import map_over_devices
 from lvjax.numerics.tuning import tuning
 
 ROOM = 64  # for assets, and for options
-_BLOCK = 4
 # A polynomial has room for the higher of these numbers of terms, and the lower is walked if it will do.
 _TERMS = 13, 25
 T = TypeVar("T")
@@ -70,7 +70,7 @@ def gradients(
 ) -> tuple[Floats, Simulation[Basket]]:
     """The weighted sum of the `values` in each of the first `groups`, and its gradient there.
 
-    The gradient is shaped like `at_full_size(simulation)`, after a first axis for the groups.
+    The gradient is shaped like `at_full_size(simulation, sampling)`, after a first axis for the groups.
     """
     found, basket, payoffs = _averaged(
         _weighted_gradients, simulation, sampling, False, groups, padded(weights, ROOM, fill=False)
@@ -90,9 +90,8 @@ def _averaged(
     """Each group's mean over its paths, of a kernel that gives sums over one piece of them."""
     # Barriers and gradients are slow to compile, so theirs are compiled for each degree when needed.
     # So are all of a GPU's, where choosing would make the host wait.
-    work = _work(
-        simulation, not (more or tuning().side_by_side) and simulation.payoffs.barriers is None
-    )
+    either_degree = not (more or tuning().side_by_side) and simulation.payoffs.barriers is None
+    work = _work(simulation, sampling, either_degree)
     more = tuple(x[: len(work.payoffs.strike)] for x in more)
     factors = 1 if work.basket.mixing is None else work.basket.mixing.shape[1]
     every = pieces(sampling, sampling.steps - 1, factors, fresh)
@@ -110,10 +109,11 @@ def _averaged(
     return found
 
 
-def at_full_size(simulation: Simulation[Basket]) -> Simulation[Basket]:
-    """The simulation with room for `ROOM` options and, under one shared shock, as many assets."""
+def at_full_size(simulation: Simulation[Basket], sampling: Sampling) -> Simulation[Basket]:
+    """The simulation with room for `ROOM` options and, under one shared shock, for any bond's assets."""
     (amounts, start, loadings, table, mixing), payoffs = simulation
-    size = len(amounts) if mixing is not None else padded_size(len(amounts), ROOM, 4)
+    room = condensing.ASSETS if sampling.condensed else ROOM
+    size = len(amounts) if mixing is not None else padded_size(len(amounts), room, 4)
     basket = Basket(
         padded(amounts, size, front=True, fill=False),
         padded(start, size, front=True),
@@ -124,8 +124,8 @@ def at_full_size(simulation: Simulation[Basket]) -> Simulation[Basket]:
     return Simulation(basket, jax.tree.map(lambda x: padded(x, ROOM), payoffs))
 
 
-def _work(simulation: Simulation[Basket], either_degree: bool) -> _Work:
-    basket, payoffs = at_full_size(simulation)
+def _work(simulation: Simulation[Basket], sampling: Sampling, either_degree: bool) -> _Work:
+    basket, payoffs = at_full_size(simulation, sampling)
     if (
         tuning().side_by_side and len(simulation.payoffs.strike) == 1
     ):  # with no loop to skip the padding
@@ -172,12 +172,13 @@ def _block(tree: T, number: Array, size: int) -> T:
 def _over_assets(
     work: _Work, function: Callable[[Callable[[Basket], Basket]], tuple[T, U]]
 ) -> tuple[T, U]:
-    """Calls function(select) for each block of assets, where select(basket) is that block.
+    """Calls function(select) for each block of assets, where select(basket) is that block: on a CPU
+    one asset, unless they have shocks of their own.
 
     Its first results are added up. Its second have a row for each asset, and are put in their places.
     """
     count = len(work.basket.amounts)
-    size = _BLOCK if work.basket.mixing is None else count
+    size = 1 if work.basket.mixing is None else count
     if tuning().side_by_side:
         return function(lambda basket: basket)
 
@@ -200,12 +201,11 @@ def _over_assets(
 def _over_options(
     work: _Work, function: Callable[[Callable[[Any], Any]], tuple[T, U]]
 ) -> tuple[T, U]:
-    """As `_over_assets`, for the options. One with barriers is a block alone."""
+    """As `_over_assets`, for the options."""
     if tuning().side_by_side:
         return function(lambda tree: tree)
-    size = _BLOCK if work.payoffs.barriers is None else 1
-    block = jax.jit(lambda number: function(lambda tree: _block(tree, number, size)))
-    return _looped(block, 0, -(-work.options // size), ROOM)
+    block = jax.jit(lambda number: function(lambda tree: _block(tree, number, 1)))
+    return _looped(block, 0, work.options, ROOM)
 
 
 def _totals(work: _Work, shocks: Array) -> Totals:
@@ -234,12 +234,12 @@ def _sums(work: _Work, draws: Draws) -> Array:
 
 # Watching the paths is bound by memory, and gains nothing from the slower compiler.
 _plain_sums, _watched_sums = (
-    kernel(effort="hot", splits=True, together=True)(_sums),
+    kernel(effort="per-core", splits=True, together=True)(_sums),
     kernel(splits=True, together=True)(_sums),
 )
 
 
-@kernel(effort="hot", splits=True, together=True)
+@kernel(effort="per-core", splits=True, together=True)
 def _sums_and_slopes(work: _Work, draws: Draws) -> tuple[Array, Array]:
     """Each group gets the mean of those that were simulated with it."""
 

@@ -187,6 +187,7 @@ class Settings(Section):
     method: Literal["auto", "edgeworth", "monte-carlo"] | None = None
     smoothing: NotNegative | None = None
     smile: Literal["svi", "polynomial"] | None = None
+    coupons: Literal["condensed", "each"] | None = None
     smile_order: Annotated[int, Field(ge=0, le=20)] | None = None
     optimizer: Literal["levenberg-marquardt", "lm", "lbfgs", "l-bfgs", "adam"] | None = None
     max_iterations: Annotated[int, Field(ge=1, le=1_000_000)] | None = None

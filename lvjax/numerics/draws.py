@@ -51,6 +51,7 @@ class Sampling:
     sampler: str = "sobol"
     precision: str = "float64"
     degree: int = 12
+    condensed: bool = False  # whether three assets stand for the coupons
 
     @property
     def total_paths(self) -> int:
@@ -159,7 +160,7 @@ def pieces(sampling: Sampling, steps: int, factors: int, fresh: bool = False) ->
     The shocks of a small simulation are kept, since every fit, price and Greek reads the same ones.
     """
     small = steps * factors * sampling.total_paths <= _MOST_STORED
-    paths = dataclasses.replace(sampling, degree=0)
+    paths = dataclasses.replace(sampling, degree=0, condensed=False)
     terms = paths, steps, factors, fresh, (*sharing_devices(), tuning())
     with _KEEPING if small else contextlib.nullcontext():  # so that threads share the one copy
         return (_kept_pieces if small else _pieces)(*terms)
@@ -172,7 +173,7 @@ def with_shocks(piece: Draws) -> Draws:
     return dataclasses.replace(piece, stored=_shocks(piece))
 
 
-@kernel(effort="hot", stays=True)
+@kernel(effort="per-core", stays=True)
 def _shocks(piece: Draws) -> Array:
     return piece.shocks()
 
@@ -181,7 +182,7 @@ def _pieces(sampling: Sampling, steps: int, factors: int, fresh: bool, _: _Place
     numbers = xp.asarray(replicate_numbers(sampling.seed, fresh))
     form = tuning()
     calls = (
-        min(padded_size(4 * core_count()), REPLICATES)
+        min(padded_size(2 * core_count()), REPLICATES)
         if is_lone_cpu() and not form.side_by_side
         else 1
     )

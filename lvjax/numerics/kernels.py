@@ -23,7 +23,7 @@ from lvjax.numerics.tuning import tuning
 
 P = ParamSpec("P")
 R = TypeVar("R")
-Effort = Literal["set-up", "normal", "hot"]
+Effort = Literal["set-up", "normal", "hot", "per-core"]
 
 _VECTORS = {
     "xla_cpu_prefer_vector_width": 512,  # it would stop at 256 bits
@@ -36,6 +36,8 @@ _CPU_OPTIONS: dict[Effort, dict[str, Any]] = {
     "set-up": _BRIEF | {"xla_backend_optimization_level": 0},
     "normal": _BRIEF | {"xla_backend_optimization_level": 1},
     "hot": _VECTORS,
+    # Hot, and called from a thread on each core, so that XLA's own threads would only wait for those.
+    "per-core": _VECTORS | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"},
 }
 # Settings of JAX with these words in their names do not change what it compiles.
 _BYSTANDERS = ("cache", "log", "platform", "device", "traceback")

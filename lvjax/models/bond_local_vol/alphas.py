@@ -11,6 +11,7 @@ from jax import Array
 
 from lvjax.calibration.search import with_jacobian
 from lvjax.engines import staged
+from lvjax.engines.condensing import condense
 from lvjax.engines.local_paths import Basket
 from lvjax.engines.lognormal import lognormal_value
 from lvjax.engines.monte_carlo import Simulation
@@ -21,7 +22,6 @@ from lvjax.models.bond_local_vol.pricing import Options
 from lvjax.models.bond_local_vol.xi import SmileXi
 from lvjax.numerics import xp
 from lvjax.numerics.arrays import Floats, padded, positions, rows_of
-from lvjax.numerics.devices import map_over_cores
 from lvjax.numerics.draws import REPLICATES
 from lvjax.numerics.least_squares import Quadratic, optimum_change
 from lvjax.pricing.batch import stack
@@ -63,6 +63,7 @@ class _Block(NamedTuple):
     expiry: int
     options: Options
     simulation: Simulation[Basket]
+    bonds: Basket  # with every coupon, even if the simulation's is condensed
     factor: float
     smile: tuple[Array, tuple[Smiles, Array, Array]]  # the arguments of `smile_prices`
     targets: Floats
@@ -194,7 +195,10 @@ class AlphaProblem:
         # So has dJ'r, and a firm pull swamps what it has in the others.
         firm = self.smoothing > FIRM_SMOOTHING
         basis = directions[strong] if firm else np.eye(jacobian.shape[1])[jacobian.any(axis=0)]
-        bumps = np.r_[np.ones((1, basis.shape[1])), np.exp(_STEP * basis)]
+        moves = basis
+        if sampling.condensed:
+            moves = np.array(list(map(condense(block.bonds).averaged, basis)))
+        bumps = np.r_[np.ones((1, moves.shape[1])), np.exp(_STEP * moves)]
         rows += [
             gradient(basket.loadings * bump, errors, 4 if firm else REPLICATES) for bump in bumps
         ]
@@ -210,11 +214,14 @@ class AlphaProblem:
         return onto
 
     def _linearised(self, block: _Block, x: Floats) -> tuple[Floats, Floats]:
-        (basket, payoffs), onto = block.simulation, self._onto_parameters(block)
-        loadings = basket.loadings * np.exp(onto @ (x - self.start))
+        sampling, onto = self.unit.sampling, self._onto_parameters(block)
+        loadings = block.bonds.loadings * np.exp(onto @ (x - self.start))
+        bonds = block.bonds._replace(loadings=loadings)
+        fewer = condense(bonds) if sampling.condensed else None
         values, slopes = staged.loading_slopes(
-            Simulation(basket._replace(loadings=loadings), payoffs), self.unit.sampling
+            block.simulation._replace(paths=fewer.basket if fewer else bonds), sampling
         )
+        slopes = fewer.slopes(slopes) if fewer else slopes
         errors = self.weight * (values / block.factor - block.targets)
         return errors, self.weight / block.factor * np.asarray(slopes * loadings) @ onto
 
@@ -236,13 +243,7 @@ class AlphaProblem:
 
     @functools.cached_property
     def _blocks(self) -> list[_Block]:
-        return [
-            b
-            for blocks in map_over_cores(
-                lambda e: list(self._blocks_of(e)), range(len(self.strikes))
-            )
-            for b in blocks
-        ]
+        return [block for e in range(len(self.strikes)) for block in self._blocks_of(e)]
 
     def _blocks_of(self, e: int) -> Iterator[_Block]:
         expiry, every, table = float(self.smiles.expiries[e]), self.strikes[e], None
@@ -265,6 +266,7 @@ class AlphaProblem:
                 e,
                 options,
                 simulation,
+                self._model.basket(bonds, expiry, table),
                 float(bonds.factor),
                 (x, data),
                 found[: len(strikes)],

@@ -22,6 +22,7 @@ from lvjax.market.bond import SAME_TIME
 from lvjax.market.curve import Curve
 from lvjax.market.quotes import Quotes, as_european, listed
 from lvjax.market.units import BOND_VOL_LIMIT
+from lvjax.models.bond_local_vol.alphas import FIRM_SMOOTHING
 from lvjax.models.bond_local_vol.fit import BondProblem
 from lvjax.models.bond_local_vol.model import BondLocalVol, Futures
 from lvjax.models.bond_local_vol.pricing import discount_factor
@@ -232,6 +233,19 @@ def _check_level(job: Job, reader: Reader, listing: Listing, curve: Curve) -> No
         )
 
 
+def _condenses(job: Job, reader: Reader, model: BondLocalVol) -> bool:
+    """Whether three assets will stand for the coupons. Fits to the paper's smile simulate each, as those
+    saved in format 1 do; and so do fits in which each coupon's own alpha is almost free."""
+    settings = job.settings
+    if not (model.shares_one_shock and model.reading == "relative"):
+        if settings.coupons == "condensed":
+            reason = 'only one shared shock and the relative reading allow it. Make it "each".'
+            raise reader.fault("settings.coupons", reason)
+        return False
+    usual = settings.smile == "svi" and (settings.smoothing or 0) > FIRM_SMOOTHING
+    return usual if settings.coupons is None else settings.coupons == "condensed"
+
+
 def _fitted(job: Job, reader: Reader, model: BondLocalVol, quotes: Quotes) -> BondProblem:
     expiries, own = np.unique(quotes.expiry, return_inverse=True)
     forward = np.array([model.underlying(expiry).forward for expiry in expiries])[own]
@@ -254,8 +268,11 @@ def _fitted(job: Job, reader: Reader, model: BondLocalVol, quotes: Quotes) -> Bo
     published, settings = job.variant == "published", job.settings
     if settings.smoothing is None:
         settings.smoothing = 1e-3 if published else 0.1
+    sampling = dataclasses.replace(model.sampling, condensed=_condenses(job, reader, model))
     return BondProblem(
-        model.replace(expiries=options.expiries, scales=np.ones(len(options.expiries))),
+        model.replace(
+            expiries=options.expiries, scales=np.ones(len(options.expiries)), sampling=sampling
+        ),
         options,
         SviProblem(options)
         if is_svi

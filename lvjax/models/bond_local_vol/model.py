@@ -137,7 +137,7 @@ class BondLocalVol(Model):
     def padded(self) -> Self:
         # Bonds with shocks of their own each take dimensions of the draws, so none may be added.
         bond = self.bond.padded() if self.shares_one_shock else self.bond
-        count = padded_size(len(self.expiries), 4, 4)
+        count, own = padded_size(len(self.expiries), 4, 4), self.sampling
         return self.replace(
             curve=self.curve.padded(),
             bond=bond,
@@ -146,7 +146,7 @@ class BondLocalVol(Model):
             scales=padded(self.scales, count),
             expiries=padded(self.expiries, count),
             xi=self.xi.with_expiries(count),
-            sampling=Sampling(steps=self.sampling.steps, degree=self.sampling.degree),
+            sampling=Sampling(steps=own.steps, degree=own.degree, condensed=own.condensed),
         )
 
     def local_vol(self, time: Real, growth: Real, expiry: Real, maturity: Real) -> Array:

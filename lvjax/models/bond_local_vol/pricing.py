@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from lvjax.engines import diffusion, staged
+from lvjax.engines.condensing import condense
 from lvjax.engines.local_paths import Basket
 from lvjax.engines.monte_carlo import Payoffs, Simulation, forward_and_deviation, option_values
 from lvjax.errors import RowError
@@ -121,7 +122,9 @@ class Options:
         contracts = jax.tree.map(lambda x: padded(x, staged.ROOM), self.contracts)
         contracts = dataclasses.replace(contracts, product="option", knock="out", american=False)
         shape = _set_up(self.model, contracts, *self._kind())
-        shape = shape._replace(simulation=staged.at_full_size(shape.simulation))
+        shape = shape._replace(
+            simulation=staged.at_full_size(shape.simulation, self.model.sampling)
+        )
         count = len(jax.tree.leaves(gradients)[0])
 
         def filled(given: Floats | None, like: object) -> object:
@@ -165,9 +168,10 @@ def _set_up(
     barriers = barriers_of(c, *terms, lambda time: discount_factor(model, quoted, time))
     payoffs = Payoffs(c.strike * own.factor + own.accrued, c.sign, barriers)
     scale = discount_factor(model, quoted, c.start[0]) / own.factor
-    return SetUp(
-        Simulation(model.basket(own, expiry, table), payoffs), scale, model.base_terms(own)
-    )
+    basket = model.basket(own, expiry, table)
+    if model.sampling.condensed and not alone:
+        basket = condense(basket).basket
+    return SetUp(Simulation(basket, payoffs), scale, model.base_terms(own))
 
 
 @kernel("alone", effort="set-up", together=True)
@@ -181,7 +185,7 @@ def _pull_back(
 ) -> BondLocalVol:
     def full_sized(moved: BondLocalVol) -> SetUp:
         found = _set_up(moved, contracts, quoted, maturity, alone)
-        return found._replace(simulation=staged.at_full_size(found.simulation))
+        return found._replace(simulation=staged.at_full_size(found.simulation, model.sampling))
 
     pull = jax.vjp(full_sized, jax.tree.map(lambda x: x.astype(float), model))[1]
     gradients: BondLocalVol = jax.vmap(pull)(rows)[0]
