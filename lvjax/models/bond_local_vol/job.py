@@ -234,16 +234,17 @@ def _check_level(job: Job, reader: Reader, listing: Listing, curve: Curve) -> No
 
 
 def _condenses(job: Job, reader: Reader, model: BondLocalVol) -> bool:
-    """Whether three assets will stand for the coupons. Fits to the paper's smile simulate each, as those
-    saved in format 1 do; and so do fits in which each coupon's own alpha is almost free."""
+    """Whether three assets will stand for the coupons. By default fits to the paper's smile simulate each,
+    and so do fits in which each coupon's own alpha is almost free, and saved ones that do not say."""
     settings = job.settings
-    if not (model.shares_one_shock and model.reading == "relative"):
-        if settings.coupons == "condensed":
-            reason = 'only one shared shock and the relative reading allow it. Make it "each".'
-            raise reader.fault("settings.coupons", reason)
-        return False
+    possible = model.shares_one_shock and model.reading == "relative"
+    if settings.coupons == "condensed" and not possible:
+        reason = 'only one shared shock and the relative reading allow it. Make it "each".'
+        raise reader.fault("settings.coupons", reason)
     usual = settings.smile == "svi" and (settings.smoothing or 0) > FIRM_SMOOTHING
-    return usual if settings.coupons is None else settings.coupons == "condensed"
+    usual &= possible and not reader.conventions.saved
+    settings.coupons = settings.coupons or ("condensed" if usual else "each")
+    return settings.coupons == "condensed"
 
 
 def _fitted(job: Job, reader: Reader, model: BondLocalVol, quotes: Quotes) -> BondProblem:

@@ -119,3 +119,9 @@ def test_a_fit_and_its_greeks_are_those_of_every_coupon(examples, fitted):
 def test_coupons_that_differ_in_more_than_their_loading_cannot_be_condensed(more):
     with pytest.raises(lvjax.InputError, match=r"settings\.coupons.*each"):
         lvjax.calibrate(sharp_job(0.03, 7, 0.05, **more), settings={"coupons": "condensed"})
+
+
+@pytest.mark.slow
+def test_a_saved_fit_condenses_its_coupons_as_it_did(fitted, tmp_path):
+    fitted("jgb").save(tmp_path / "model.json")
+    assert lvjax.load(tmp_path / "model.json").model.sampling.condensed
