@@ -9,8 +9,11 @@ from scipy.interpolate import CubicSpline
 import lvjax
 from benchmarks.common import jax, judge, race, show
 from lvjax.engines import diffusion
+from lvjax.models.local_vol import pricing
 from lvjax.models.local_vol.model import SplineVol
 from lvjax.pricing.batch import stack
+from lvjax.pricing.book import priced_batches
+from lvjax.pricing.book import prices as prices_of
 from lvjax.pricing.terms import pde_terms
 
 os.environ.setdefault("NUMBA_NUM_THREADS", "2")
@@ -134,6 +137,7 @@ def main():
     )
     meshes = own_grids(coarse, book)
     cubics = np.array([CubicSpline(KNOTS, row, bc_type="natural").c for row in LOG_VOLS])
+    batches = list(pricing.batches(coarse, book))  # arrays, as Numba is given
     on_device = jax.device_put(equal)
     times, prices = race(
         25,
@@ -141,10 +145,11 @@ def main():
         unjitted=lambda: lvjax.price(equal, book[0]),
         equal=lambda: lvjax.price(equal, book),
         batch=lambda: lvjax.price(coarse, book),
+        stacked=lambda: prices_of(batches, priced_batches(coarse, batches)).value,
         quantlib=lambda: np.array([quantlib(option) for option in book[:4]]),
         numba=lambda: numba_calls(strikes, expiries, meshes, cubics),
     )
-    each = {"equal": 256, "single": 1, "unjitted": 1, "batch": 256, "quantlib": 4, "numba": 256}
+    each = dict.fromkeys(times, 256) | {"single": 1, "unjitted": 1, "quantlib": 4}
     times = {name: seconds / each[name] for name, seconds in times.items()}
     for name, seconds in times.items():
         error = np.abs(np.atleast_1d(prices[name])[:4] - exact[: each[name]]).max()
@@ -162,4 +167,7 @@ def main():
         "the batch's time over Numba's, on two threads and the same grids",
         times["batch"] / times["numba"],
         most=1,
+    )
+    judge(
+        "the same, on a book that is checked and stacked", times["stacked"] / times["numba"], most=1
     )

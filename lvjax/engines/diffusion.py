@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from lvjax.engines import pde
 from lvjax.numerics.arrays import safe_sqrt
-from lvjax.numerics.grids import crowded_grid, segment_times
+from lvjax.numerics.grids import crowded_grid, segment_times, twin_grid
 from lvjax.numerics.interpolation import cubic_at
 
 SEGMENT_STEPS = 20
@@ -187,17 +187,17 @@ def _mesh(
     process: Diffusion, terms: Terms, bounds: Array, deviation: Array, nodes: int, barriers: bool
 ) -> _Mesh:
     centre = jnp.broadcast_to(jnp.log(process.spot), deviation.shape)
-    centres, held = jnp.stack([centre, jnp.log(jnp.maximum(terms.strike, 1e-100))]), None
-    width = jnp.minimum(deviation, 1.0)[None] + 1e-6
-    widths = 0.5 * jnp.concatenate([width, width])
-    if barriers:
-        logs = jnp.log(jnp.where(terms.barriers > 0, terms.barriers, 1e-100))
-        held = terms.given & (logs > bounds[:1]) & (logs < bounds[1:])
-        held &= ~_touched(terms, process.spot)[None]
-        bounds = jnp.where(held, logs, bounds)
-        centres = jnp.concatenate([centres, bounds])
-        widths = jnp.concatenate([widths, jnp.where(held, 0.5, 100.0) * width])
-    centres = jnp.clip(centres, bounds[:1], bounds[1:])
+    centres = jnp.stack([centre, jnp.log(jnp.maximum(terms.strike, 1e-100))])
+    width = jnp.minimum(deviation, 1.0) + 1e-6
+    if not barriers:
+        centres = jnp.clip(centres, bounds[:1], bounds[1:])
+        return _Mesh(jnp.exp(twin_grid(bounds[0], bounds[1], centres, 0.5 * width, nodes)), None)
+    logs = jnp.log(jnp.where(terms.barriers > 0, terms.barriers, 1e-100))
+    held = terms.given & (logs > bounds[:1]) & (logs < bounds[1:])
+    held &= ~_touched(terms, process.spot)[None]
+    bounds = jnp.where(held, logs, bounds)
+    centres = jnp.clip(jnp.concatenate([centres, bounds]), bounds[:1], bounds[1:])
+    widths = width[None] * jnp.concatenate([jnp.full(held.shape, 0.5), jnp.where(held, 0.5, 100.0)])
     return _Mesh(jnp.exp(crowded_grid(bounds[0], bounds[1], centres, widths, nodes)), held)
 
 
@@ -211,7 +211,7 @@ def _march(
         jnp.diff(f(times), axis=0) for f in (process.log_growth, process.log_discount)
     )
 
-    def operator(segment: tuple[Array, ...]) -> Any:
+    def operator(segment: tuple[Array, ...]) -> pde.Operator:
         late, soon, carry, rate = segment
         drift = None if riding is True else jnp.where(riding, 0.0, carry)[None] * levels
         return stencil.generator(variance(soon, late) * levels**2, drift, rate[None])

@@ -34,6 +34,18 @@ class Scheme(NamedTuple):
     stiff: bool
 
 
+class Operator(NamedTuple):
+    """L as a matrix, and the function that multiplies by it."""
+
+    bands: Bands
+    times: Callable[[Array], Array]
+
+    def transposed(self) -> "Operator":
+        """The operator that moves probability masses."""
+        bands = self.bands.transposed()
+        return Operator(bands, bands.times)
+
+
 class Stencil(NamedTuple):
     """A grid's spacings and difference weights, worked out once. All are shaped (nodes, batch)."""
 
@@ -58,18 +70,30 @@ class Stencil(NamedTuple):
         above = jnp.where(last, 0.0, moving / (right * (left + right)))
         return cls(left, right, below, above, jnp.where(first | last, 0.0, 1.0), moving)
 
-    def generator(self, variance: Array, drift: Array | None = None, rate: Real = 0.0) -> Bands:
+    def generator(self, variance: Array, drift: Array | None = None, rate: Real = 0.0) -> Operator:
         """L = variance / 2 d2/dx2 + drift d/dx - rate, with each integrated over a segment.
 
         Where drift swamps diffusion, just enough diffusion is added to prevent oscillation.
         """
-        down = up = variance * self.inner
+        down = up = diffusion = variance * self.inner
         if drift is not None:
             least = jnp.where(drift > 0, drift * self.right, -drift * self.left)
             diffusion = jnp.where(down > least, down, least)
             down, up = diffusion - drift * self.right, diffusion + drift * self.left
         below, above = down * self.below, up * self.above
-        return Bands(below, -below - above - rate * self.moving, above)
+
+        def times(x: Array) -> Array:
+            # Written so, a change in the variance costs one product, where the bands would take three.
+            steps = jnp.diff(x, axis=0)
+            before, after = (jnp.pad(steps, (ends, (0, 0))) for ends in ((1, 0), (0, 1)))
+            bend = (
+                self.moving * (after / self.right - before / self.left) / (self.left + self.right)
+            )
+            slope = self.right * self.below * before + self.left * self.above * after
+            moved = diffusion * bend - rate * self.moving * x
+            return moved if drift is None else moved + drift * slope
+
+        return Operator(Bands(below, -below - above - rate * self.moving, above), times)
 
 
 def matched_decay(decay: Array, steps: int) -> Array:
@@ -97,7 +121,7 @@ def positive_part(gain: Array, axis: int) -> Array:
 
 def march(
     values: Array,
-    operator: Callable[[Any], Bands],
+    operator: Callable[[Any], Operator],
     segments: Any,
     scheme: Scheme,
     *,
@@ -127,11 +151,11 @@ def march(
 
     def segment(state: tuple[Array, Any], now: tuple[Any, ...]) -> tuple[Any, Any]:
         data, share, halves, ends = now
-        below, diagonal, above = operator(data)
+        (below, diagonal, above), times = operator(data)
         matrix = Bands(-share * below, 1 - share * diagonal, -share * above)
         if not scheme.stiff:  # Crank-Nicolson is an implicit half step, and as far again
             return (extrapolated_solves(matrix, state[0], 1 - halves), None), None
-        solve = solver(matrix)
+        solve = solver(matrix, lambda x: x - share * times(x))
 
         def tr_bdf2(state: tuple[Array, Any], edge: Array | None) -> tuple[Any, Any]:
             v, push = state
@@ -165,7 +189,7 @@ def march(
 
 def density(
     masses: Array,
-    operator: Callable[[Any], Bands],
+    operator: Callable[[Any], Operator],
     segments: Any,
     scheme: Scheme,
     observe: Callable[[Array], Array] | None = None,

@@ -18,7 +18,6 @@ from numpy.polynomial import chebyshev
 from lvjax.engines import pde
 from lvjax.engines.quasi_gaussian import Cloud, Dynamics
 from lvjax.numerics.arrays import Floats
-from lvjax.numerics.tridiagonal import Bands
 
 _REACH, _CROWDING = 10.0, 1.5  # deviations
 _LAYERS, _HOME, _LOWEST = 11, 3, 0.3  # w is 1 on the layer `_HOME`
@@ -95,15 +94,15 @@ class Grid:
         def squared_gain(step: _Step) -> Array:
             return own.gain(own.weights[0] * jnp.sqrt(step.y[1] + floor) * u) ** 2
 
-        def operator(step: _Step) -> Bands:
+        def operator(step: _Step) -> pde.Operator:
             squares = step.y + floor
             widening, deviation = 0.5 * jnp.log(squares[2] / squares[0]), jnp.sqrt(squares[1])
             variance = 2 * (widening + reversion * step.span * step.y[1] / squares[1])
             y = squares[1] * _W[None] ** 2 - floor
             drift = y * step.span / deviation - u * (reversion * step.span + widening)
             rate = self.discounted * step.span * deviation * u
-            bands = stencil.generator(variance * squared_gain(step), drift, rate)
-            return bands.transposed() if forward else bands
+            backward = stencil.generator(variance * squared_gain(step), drift, rate)
+            return backward.transposed() if forward else backward
 
         def sideways(step: _Step, late: bool, values: Array) -> Array:
             before, after = (step.y[1], step.y[2]) if late == forward else (step.y[0], step.y[1])

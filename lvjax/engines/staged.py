@@ -234,12 +234,12 @@ def _sums(work: _Work, draws: Draws) -> Array:
 
 # Watching the paths is bound by memory, and gains nothing from the slower compiler.
 _plain_sums, _watched_sums = (
-    kernel(effort="per-core", splits=True, together=True)(_sums),
+    kernel(effort="hot", per_core=True, splits=True, together=True)(_sums),
     kernel(splits=True, together=True)(_sums),
 )
 
 
-@kernel(effort="per-core", splits=True, together=True)
+@kernel(effort="hot", per_core=True, splits=True, together=True)
 def _sums_and_slopes(work: _Work, draws: Draws) -> tuple[Array, Array]:
     """Each group gets the mean of those that were simulated with it."""
 

@@ -26,7 +26,9 @@ def plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     if hasattr(value, "__array__"):
-        return plain(np.asarray(value).tolist())
+        array = np.asarray(value)
+        finite = array.dtype.kind in "biuf" and np.isfinite(array).all()
+        return array.tolist() if finite else plain(array.tolist())
     return value.isoformat() if isinstance(value, date | time) else value
 
 

@@ -14,6 +14,7 @@ from lvjax.numerics.arrays import Real, pytree, static
 
 _KNOCKS = ("out", "in")
 TIMES = ("expiry", "start", "maturity")
+_DATED = str, date, np.datetime64
 _WORDS, _SIGNED = {"type", "exercise", "knock"}, ("strike", "lower", "upper")
 
 
@@ -26,7 +27,7 @@ USUAL = _Usual(1)
 
 def is_dated(time: object) -> bool:
     """Whether a time is given as a date or a tenor, and not in years."""
-    return isinstance(time, str | date | np.datetime64)
+    return isinstance(time, _DATED)
 
 
 @pytree
@@ -73,9 +74,11 @@ class Product:
                 raise InputError(f"{field} is '{word}'. Use {' or '.join(allowed)}.")
         terms = {}
         for field, value in vars(self).items():
-            if value is None or field in _WORDS or (field in TIMES and is_dated(value)):
+            if value is None or field in _WORDS:
                 continue
             if not isinstance(value, (float, int)):
+                if field in TIMES and is_dated(value):
+                    continue
                 if isinstance(value, list) or getattr(value, "shape", None):
                     raise InputError(
                         "A product's terms are single numbers. Pass a list, or use jax.vmap."

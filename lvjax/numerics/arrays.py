@@ -1,6 +1,7 @@
 """Pytree dataclasses, and elementary functions whose derivatives stay finite."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
@@ -76,11 +77,16 @@ def coarse_size(count: int, per_doubling: int = 2) -> int:
 def padded(array: T, size: int, *, front: bool = False, fill: bool = True) -> T:
     """An array with `size` rows: its own, and copies of the nearest or, without `fill`, zeros."""
     rows: Any = array if xp.traced(array) else np.asarray(array)
-    places = np.arange(size) - front * (size - len(rows))
-    held = places.clip(0, len(rows) - 1)
-    real = (places == held).reshape(-1, *[1] * (rows.ndim - 1))
-    result: T = rows[held] if fill else rows[held] * real
+    held, real = _padding(len(rows), size, front)
+    result: T = rows[held] if fill else rows[held] * real.reshape(-1, *[1] * (rows.ndim - 1))
     return result
+
+
+@functools.lru_cache(1024)
+def _padding(count: int, size: int, front: bool) -> tuple[Ints, Flags]:
+    places = np.arange(size) - front * (size - count)
+    held = places.clip(0, count - 1)
+    return held, places == held
 
 
 def rows_of(tree: T, index: Any) -> T:

@@ -173,7 +173,7 @@ def with_shocks(piece: Draws) -> Draws:
     return dataclasses.replace(piece, stored=_shocks(piece))
 
 
-@kernel(effort="per-core", stays=True)
+@kernel(effort="hot", per_core=True, stays=True)
 def _shocks(piece: Draws) -> Array:
     return piece.shocks()
 

@@ -23,7 +23,7 @@ from lvjax.numerics.tuning import tuning
 
 P = ParamSpec("P")
 R = TypeVar("R")
-Effort = Literal["set-up", "normal", "hot", "per-core"]
+Effort = Literal["set-up", "normal", "hot"]
 
 _VECTORS = {
     "xla_cpu_prefer_vector_width": 512,  # it would stop at 256 bits
@@ -36,9 +36,8 @@ _CPU_OPTIONS: dict[Effort, dict[str, Any]] = {
     "set-up": _BRIEF | {"xla_backend_optimization_level": 0},
     "normal": _BRIEF | {"xla_backend_optimization_level": 1},
     "hot": _VECTORS,
-    # Hot, and called from a thread on each core, so that XLA's own threads would only wait for those.
-    "per-core": _VECTORS | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"},
 }
+_ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 # Settings of JAX with these words in their names do not change what it compiles.
 _BYSTANDERS = ("cache", "log", "platform", "device", "traceback")
 
@@ -50,7 +49,7 @@ class _Program(NamedTuple):
 
 def kernel(
     *static: str, effort: Effort = "normal", stays: bool = False, splits: bool = False,
-    together: bool = False,
+    together: bool = False, per_core: bool = False,
 ) -> Callable[[Callable[P, R]], Callable[P, R]]:  # fmt: skip
     """`jax.jit` with these static arguments, whose compiled code is kept on disk.
 
@@ -58,7 +57,8 @@ def kernel(
     device. Called on traced values, it becomes part of the caller's program. `effort` trades the
     time to compile on a CPU against the time to run, and `auto` leaves a "set-up" on the CPU. One that
     `splits` its work over the devices is compiled for each number of them. Calls that can go `together`
-    are batched with those of other threads in a `lockstep.Group`.
+    are batched with those of other threads in a `lockstep.Group`. One that is called `per_core`, from a
+    thread on each, is not split over XLA's own threads, which would only wait for those.
     """
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
@@ -66,6 +66,7 @@ def kernel(
             inspect.signature(function),
             f"{function.__module__}.{function.__qualname__}",
         )
+        options = _CPU_OPTIONS[effort] | (_ONE_THREAD if per_core else {})
         programs: dict[Hashable, _Program] = {}
         locks: dict[Hashable, threading.Lock] = {}
 
@@ -80,7 +81,7 @@ def kernel(
             if (key := (identity, current_device())) not in programs:
                 with locks.setdefault(key, threading.Lock()):
                     if key not in programs:
-                        programs[key] = _program(flat, leaves, name, identity, effort)
+                        programs[key] = _program(flat, leaves, name, identity, options)
             jax.monitoring.record_event("/lvjax/launch", kernel=name)
             found = programs[key].run(*leaves)
             result: R = jax.tree.unflatten(
@@ -147,7 +148,11 @@ def _is_on(leaf: object, device: Device) -> bool:
 
 
 def _program(
-    function: Callable[..., object], leaves: list[Any], name: str, identity: object, effort: Effort
+    function: Callable[..., object],
+    leaves: list[Any],
+    name: str,
+    identity: object,
+    cpu_options: dict[str, Any],
 ) -> _Program:
     """The compiled function, from the disk if it is there."""
     device, settings, path = current_device(), jax.config.values, None
@@ -172,7 +177,8 @@ def _program(
         return results
 
     flat.__name__ = name.rpartition(".")[2]
-    chosen = _accepted(effort) if device.platform == "cpu" else None
+    wanted = cpu_options if device.platform == "cpu" else {}
+    chosen = {option: value for option, value in wanted.items() if _is_known(option, value)}
     shapes = (jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
     with jax.disable_jit(False):
         compiled = jax.jit(flat).lower(*shapes).compile(chosen)
@@ -205,11 +211,6 @@ def _announce(kept: bool) -> None:
     logging.getLogger("lvjax").warning(
         "Compiling for this kind of work. This happens once%s.", where
     )
-
-
-@functools.cache
-def _accepted(effort: Effort) -> dict[str, Any]:
-    return {name: value for name, value in _CPU_OPTIONS[effort].items() if _is_known(name, value)}
 
 
 @functools.cache

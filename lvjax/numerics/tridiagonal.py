@@ -43,11 +43,12 @@ def _by_form(*operands: Any, cpu: Callable[..., Array], default: Callable[..., A
     return found
 
 
-def solver(bands: Bands) -> Callable[[Array], Array]:
+def solver(bands: Bands, times: Callable[[Array], Array] | None = None) -> Callable[[Array], Array]:
     """A function that solves the systems, differentiable in both modes and to any order.
 
     A CPU uses Thomas's algorithm. On a GPU each turn of its loop would be a kernel launch, so the
-    whole batch goes to the vendor's solver in one call.
+    whole batch goes to the vendor's solver in one call. `times`, if given, is the same product as
+    `bands.times`, in a form that is cheaper to differentiate.
     """
     fixed = Bands(*map(lax.stop_gradient, bands))
     pivots = _by_form(fixed, cpu=_inverse_pivots, default=lambda b: b.diagonal)
@@ -60,7 +61,7 @@ def solver(bands: Bands) -> Callable[[Array], Array]:
         )
 
     ways = solving(fixed), solving(fixed.transposed())
-    return lambda b: lax.custom_linear_solve(bands.times, b, *ways)
+    return lambda b: lax.custom_linear_solve(times or bands.times, b, *ways)
 
 
 @jax.custom_jvp
@@ -89,18 +90,22 @@ def _plain_solves(bands: Bands, x: Array, beyond: Array) -> Array:
 
 def _fused_solves(bands: Bands, x: Array, beyond: Array) -> Array:
     pivots = _inverse_pivots(bands)
-    below, above = bands.below * pivots, bands.above * pivots
+    below, _, above = bands
     if x.shape[1] == 1:
-        return _lone_solves(pivots, below, above, x, beyond)
+        return _lone_solves(pivots, below * pivots, above * pivots, x, beyond)
 
     def solve(state: tuple[Array, Array], c: Array) -> tuple[tuple[Array, Array], None]:
         x, scratch = state
-        y = _sweep(scratch, lambda i, _, done: _row(x, i) * _row(pivots, i) - _row(below, i) * done)
 
-        def back(i: Array, _: Array, done: Array) -> Array:
-            return _row(y, i) - _row(above, i) * done
+        def down(i: Array, _: Array, done: Array) -> Array:
+            return (_row(x, i) - _row(below, i) * done) * _row(pivots, i)
 
-        return (_sweep(x, back, True, lambda old, new: (1 + c) * new - c * old), y), None
+        def up(i: Array, _: Array, done: Array) -> Array:
+            return _row(y, i) - _row(above, i) * _row(pivots, i) * done
+
+        # Scaled as it is stored, a row is written as vectors. A plain copy goes a number at a time.
+        y = _sweep(scratch, down, stored=lambda _, new: (1 + c) * new)
+        return (_sweep(x, up, True, lambda old, new: new - c * old), y), None
 
     return lax.scan(solve, (x, jnp.zeros_like(x)), beyond)[0][0]
 

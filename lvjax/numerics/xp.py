@@ -37,7 +37,7 @@ else:
 def traced(*values: object) -> bool:
     """Whether JAX is tracing one of these arrays, or lists of arrays."""
     for value in values:
-        if isinstance(value, Tracer) or (isinstance(value, list | tuple) and traced(*value)):
+        if isinstance(value, Tracer) or (isinstance(value, (list, tuple)) and traced(*value)):
             return True
     return False
 

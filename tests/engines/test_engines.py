@@ -44,6 +44,20 @@ def test_the_pde_converges_at_second_order(grids):
     np.testing.assert_allclose(np.log2(errors[:-1] / errors[1:]), 2, atol=0.25)
 
 
+@pytest.mark.parametrize("drifts", [False, True])
+def test_an_operator_multiplies_as_its_bands_do(drifts):
+    rng = np.random.default_rng(1)
+    grid, (variance, x) = rng.uniform(0.1, 1, (9, 4)).cumsum(axis=0), rng.uniform(0, 1, (2, 9, 4))
+    held, drift = np.array([[0, 0, 1, 1], [0, 1, 0, 1]], bool), rng.normal(0, 2, (9, 4))
+
+    @jax.jit
+    def both():
+        operator = pde.Stencil.of(grid, held).generator(variance, drift if drifts else None, 0.3)
+        return operator.times(x), operator.bands.times(x)
+
+    np.testing.assert_allclose(*both(), atol=1e-13)
+
+
 def table(coefficients, steps=16):
     return Polynomial(np.full(steps, 2.0), np.zeros(steps), np.tile(coefficients, (steps, 1)))
 

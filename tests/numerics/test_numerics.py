@@ -7,7 +7,7 @@ from scipy import interpolate, optimize, stats
 from lvjax.calibration.problem import Controls
 from lvjax.calibration.search import minimise, minimise_residuals, optimum_slopes
 from lvjax.numerics import draws, tridiagonal
-from lvjax.numerics.grids import segment_times
+from lvjax.numerics.grids import crowded_grid, segment_times, twin_grid
 from lvjax.numerics.interpolation import spline_at, spline_curvatures
 from lvjax.numerics.least_squares import (
     Quadratic,
@@ -247,3 +247,16 @@ def test_a_failed_step_of_levenberg_marquardt_is_never_tried_again():
     first, state = optimizer.update(np.array([1.0, -1.0]), optimizer.init(x), x, **model)
     second, _ = optimizer.update(np.ones(2), state, x + first, **model | {"value": np.float64(2.0)})
     assert 0.3 < np.linalg.norm(first + second) / np.linalg.norm(first) < 0.7
+
+
+def test_the_grid_in_closed_form_is_evenly_spaced_in_rank_and_is_the_one_found_by_search():
+    rng = np.random.default_rng(0)
+    low, high = -rng.uniform(0.01, 9, 50), rng.uniform(0.01, 9, 50)
+    centres, width = rng.uniform(low, high, (2, 50)), (high - low) * 10 ** rng.uniform(-3, 0, 50)
+    centres[1, :10], centres[1, 10:20] = centres[0, :10], high[10:20]
+    grid = np.asarray(jax.jit(twin_grid, static_argnums=4)(low, high, centres, width, 200))
+    np.testing.assert_allclose(grid[[0, -1]], [low, high], atol=1e-12)
+    steps = np.diff(np.arcsinh((grid[:, None] - centres) / width).sum(axis=1), axis=0)
+    np.testing.assert_allclose(steps / steps[0], 1, rtol=1e-9)
+    searched = crowded_grid(low, high, centres, np.stack([width, width]), 200)
+    assert (np.abs(searched - grid) < 0.01 * np.gradient(grid, axis=0)).all()

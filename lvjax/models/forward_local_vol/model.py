@@ -15,7 +15,6 @@ from lvjax.numerics import xp
 from lvjax.numerics.arrays import Real, as_array, padded, padded_size, pytree, rows_of, static
 from lvjax.numerics.grids import crowded_grid
 from lvjax.numerics.interpolation import cubic_at, spline_at, spline_curvatures
-from lvjax.numerics.tridiagonal import Bands
 from lvjax.pricing.model import Model
 
 _SEGMENT_STEPS = 10
@@ -100,7 +99,7 @@ class Surface:
         level = 1.0 if self.form == "normal" else grid + self.shift
         times = start + (expiry - start) * np.linspace(0, 1, -(-self.steps // _SEGMENT_STEPS) + 1)
 
-        def operator(segment: tuple[Array, Array]) -> Bands:
+        def operator(segment: tuple[Array, Array]) -> pde.Operator:
             opens, closes = segment
             variance = (level * vol(0.5 * (opens + closes))[:, None]) ** 2
             return stencil.generator(variance * (closes - opens))

@@ -18,7 +18,6 @@ from lvjax.numerics.arrays import Flags, Floats
 from lvjax.numerics.interpolation import cubic_at
 from lvjax.numerics.kernels import kernel
 from lvjax.numerics.least_squares import Method, Search, Tolerance, advance, begin
-from lvjax.numerics.tridiagonal import Bands
 
 _BAND = 8.0
 _SCHEME = pde.Scheme(steps=5, stiff=True)
@@ -56,7 +55,7 @@ def _advance_calls(model: LocalVol, stage: Stage) -> Array:
     times = quotes.start + (quotes.expiry - quotes.start) * quotes.shares[:, None]
     stencil, variance = pde.Stencil.of(grid), model.variance(grid)
 
-    def operator(segment: tuple[Array, Array]) -> Bands:
+    def operator(segment: tuple[Array, Array]) -> pde.Operator:
         start, end = segment
         carry = (model.log_growth(end) - model.log_growth(start))[None]
         paid_out = model.dividend_yield * (end - start)[None]

@@ -33,7 +33,7 @@ def batches(model: LocalVol, products: Sequence[Product]) -> Iterator[Batch]:
     spot = concrete(model.spot + model.level_shift)
     plain = [_come_in(product, spot) for product in products]
     # A CPU wants a batch for each core that stays in its cache; a GPU wants as many as there are.
-    most = 64 * tuning().widest_batch ** 2
+    most = 32 * tuning().widest_batch ** 2
     for rows, part in groups(plain, lambda _: None, most):
         yield Batch(rows, stack(part), Compiled(values, (1, 8, 32)), _notes, small=len(rows) < 8)
 
@@ -48,7 +48,7 @@ def _come_in(product: Product, spot: float | None) -> Product:
     return product
 
 
-@kernel(splits=True)
+@kernel(splits=True, per_core=True)
 def values(model: LocalVol, contracts: Contracts, replicates: Array) -> Priced:
     """Today's values of options of one kind."""
 
