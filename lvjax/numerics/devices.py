@@ -12,7 +12,7 @@ from typing import Any, TypeAlias, TypeVar
 import jax
 
 from lvjax.errors import InputError
-from lvjax.numerics import lockstep
+from lvjax.numerics import blas, lockstep
 
 Device: TypeAlias = Any  # JAX gives its devices no type that can be checked
 T = TypeVar("T")
@@ -73,7 +73,7 @@ def computing_on(
     Work that is `alone` is not split over the other devices of its kind."""
     token = _placement.set((chosen_freely, alone or _placement.get()[1]))
     try:
-        with jax.default_device(device):
+        with jax.default_device(device), blas.one_thread():
             yield
     finally:
         _placement.reset(token)

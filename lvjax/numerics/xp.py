@@ -4,8 +4,9 @@ Set-up code is written once with these functions. On numbers it then runs at onc
 compile whatever their shapes; under `jit` or `grad` the same lines are traced and differentiated.
 """
 
+import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -52,10 +53,12 @@ def erfc(x: Array) -> Array:
     """The complementary error function."""
     if traced(x):
         return lax.erfc(x)
-    from scipy import special
+    if np.size(x) > 1000:  # for fewer, importing SciPy would take far longer than the work
+        from scipy import special
 
-    found: Array = special.erfc(x)
-    return found
+        return cast(Array, special.erfc(x))
+    values = np.array(list(map(math.erfc, np.ravel(x).tolist())))
+    return cast(Array, values.reshape(np.shape(x))[()])
 
 
 def interpolate(x: ArrayLike, knots: ArrayLike, values: ArrayLike) -> Array:

@@ -13,11 +13,13 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import lvjax
 from lvjax import Cap, Option, Swaption, ZeroBondOption
 from lvjax.models.short_rate import fit as short_rate
-from lvjax.numerics.devices import choose_device
+from lvjax.numerics import blas
+from lvjax.numerics.devices import choose_device, map_over_cores
 from lvjax.numerics.least_squares import Tolerance, advance, begin, method_for
 
 SCRIPT = str(Path(__file__).with_name("spread.py"))
@@ -166,3 +168,18 @@ def test_a_process_that_dies_ends_the_other_with_an_error(tmp_path):
     assert dead == 7  # so it did join, and then left as told
     assert survivor not in (0, 124)  # 124 would be the timeout command ending a hang
     assert not list(tmp_path.glob("*.json"))
+
+
+def test_numpys_threads_are_limited_only_while_lvjax_works(examples):
+    def threads():
+        return {lib["num_threads"] for lib in threadpool_info() if "numpy" in lib["filepath"]}
+
+    seen, job = [], examples / "shekel-bond" / "job.toml"
+    with threadpool_limits(3):
+        if not threads():
+            pytest.skip("this NumPy brings no BLAS of its own")
+        with blas.one_thread():
+            list(map_over_cores(lvjax.calibrate, [job] * 2))
+            seen.append(threads())
+        lvjax.calibrate(job, progress=lambda *_: seen.append(threads()))
+        assert len(seen) > 1 and all(found == {1} for found in seen) and threads() == {3}
