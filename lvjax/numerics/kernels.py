@@ -19,7 +19,7 @@ from jax.experimental import serialize_executable
 
 from lvjax.numerics import cache, lockstep, xp
 from lvjax.numerics.devices import Device, current_device, for_small_work, sharing_devices
-from lvjax.numerics.tuning import tuning
+from lvjax.numerics.tuning import for_current_device, settled, tuning
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -71,7 +71,7 @@ def kernel(
         locks: dict[Hashable, threading.Lock] = {}
 
         @functools.cache
-        def nested(_: str) -> Callable[P, R]:
+        def nested(*_: object) -> Callable[P, R]:
             """One for each tuning, which JAX's own cache of traces does not know of."""
             return jax.jit(
                 functools.wraps(function)(lambda *a, **k: function(*a, **k)), static_argnames=static
@@ -95,7 +95,7 @@ def kernel(
             fixed = {name: given.pop(name) for name in static if name in given}
             leaves, structure = jax.tree.flatten(given)
             if xp.traced(*leaves):
-                return nested(tuning().name)(*args, **kwargs)
+                return nested(tuning(), settled())(*args, **kwargs)
 
             def flat(*arrays: jax.Array) -> R:
                 staged = signature.bind_partial()
@@ -180,7 +180,7 @@ def _program(
     wanted = cpu_options if device.platform == "cpu" else {}
     chosen = {option: value for option, value in wanted.items() if _is_known(option, value)}
     shapes = (jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-    with jax.disable_jit(False):
+    with jax.disable_jit(False), for_current_device():
         compiled = jax.jit(flat).lower(*shapes).compile(chosen)
     if path:
         used = sorted({d.id for sharding in compiled.output_shardings for d in sharding.device_set})

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from lvjax.numerics.levenberg import damped_solve, levenberg_marquardt
 # residuals(x, data), where the data is any pytree.
 Residuals = Callable[[Array, Any], Array]
 _PATIENCE = 50
+T = TypeVar("T")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -205,6 +206,28 @@ def advance(
         return step(s, model, method, tolerance, lambda x: value_of(objective, x, data))
 
     return lax.while_loop(lambda s: ~s.converged & (s.iterations < until), one, search)
+
+
+def fitted(
+    function: Callable[[Array], tuple[Array, T]], start: Array, method: Method, limit: int,
+    tolerance: Tolerance, results: T,
+) -> tuple[Search, T]:  # fmt: skip
+    """A whole search in one compiled loop, for a `function` that gives residuals and then `results` of
+    these shapes. Those of the best point are kept, so that no second solve is compiled for them."""
+
+    def twice(x: Array) -> tuple[Array, tuple[Array, T]]:
+        return (found := function(x))[0], found
+
+    def one(state: tuple[Search, T]) -> tuple[Search, T]:
+        s, kept = state
+        jacobian, (errors, own) = jax.jacfwd(twice, has_aux=True)(s.point)
+        model = Quadratic.of(errors, jacobian)
+        s = step(s, model, method, tolerance, lambda x: 0.5 * jnp.sum(function(x)[0] ** 2))
+        is_best = (s.value == model.value) | (s.iterations == 1)
+        return s, jax.tree.map(lambda new, old: jnp.where(is_best, new, old), own, kept)
+
+    first = begin(start, method), results
+    return lax.while_loop(lambda now: ~now[0].converged & (now[0].iterations < limit), one, first)
 
 
 def _whitening(curvature: Array) -> Array:

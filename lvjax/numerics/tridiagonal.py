@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from lvjax.numerics.arrays import moving_leaves
-from lvjax.numerics.tuning import forced, tuning
+from lvjax.numerics.tuning import settled, tuning
 
 _BLOCKS = 16
 
@@ -36,8 +36,8 @@ class Bands(NamedTuple):
 
 
 def _by_form(*operands: Any, cpu: Callable[..., Array], default: Callable[..., Array]) -> Array:
-    """The form that LVJAX_TUNING forces, or else that of the platform that the code is compiled for."""
-    if form := forced():
+    """The form that is `settled`, or else that of the platform that the code is compiled for."""
+    if form := settled():
         return (default if form.vendor_solver else cpu)(*operands)
     found: Array = lax.platform_dependent(*operands, cpu=cpu, default=default)
     return found

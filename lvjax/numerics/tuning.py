@@ -1,6 +1,9 @@
 """All that differs between a CPU's form of the kernels and a GPU's. The numbers that they give do not."""
 
+import contextvars
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 from lvjax.errors import InputError
@@ -24,6 +27,7 @@ _TUNINGS = {
     "cpu": Tuning("cpu", 1, 1, False, False, 1, 1),
     "gpu": Tuning("gpu", 8, 20, True, True, 8, 8),
 }
+_own_program = contextvars.ContextVar("own_program", default=False)
 
 
 def forced() -> Tuning | None:
@@ -37,3 +41,18 @@ def forced() -> Tuning | None:
 def tuning() -> Tuning:
     """That form, or else the current device's own."""
     return forced() or _TUNINGS["cpu" if platform() == "cpu" else "gpu"]
+
+
+def settled() -> Tuning | None:
+    """The form, if no other can be needed. Under a user's own `jit` any device may run the code."""
+    return tuning() if _own_program.get() else forced()
+
+
+@contextmanager
+def for_current_device() -> Iterator[None]:
+    """What is traced here is compiled for the current device, and so needs only its form."""
+    token = _own_program.set(True)
+    try:
+        yield
+    finally:
+        _own_program.reset(token)

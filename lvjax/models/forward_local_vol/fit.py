@@ -18,7 +18,7 @@ from lvjax.numerics import xp
 from lvjax.numerics.arrays import Flags, Floats, Ints, padded, padded_size, rows_of
 from lvjax.numerics.devices import is_lone_cpu, map_over_cores
 from lvjax.numerics.kernels import kernel
-from lvjax.numerics.least_squares import Method, Tolerance, advance, begin
+from lvjax.numerics.least_squares import Method, Tolerance, fitted
 from lvjax.numerics.sharding import map_over_devices
 
 _MOST_RATE_KNOTS, _MOST_DATE_KNOTS = 13, 5
@@ -78,18 +78,18 @@ def time_values(surface: Surface, caplets: Caplets) -> Array:
     return jnp.asarray(jax.vmap(on)(caplets.observed, caplets.forwards, caplets.strikes))
 
 
-def residuals(parameters: Array, data: tuple[Surfaces, Caplets]) -> Array:
-    """One forward's weighted price errors, its roughness, and its excursions from the band."""
-    layout, c = data
+def _solved(parameters: Array, layout: Surfaces, c: Caplets) -> tuple[Array, Array]:
+    """One forward's weighted price errors, its roughness and its excursions from the band; and beside
+    them its time values."""
     lives = (c.expiries - c.observed)[:, None]
     terms = c.forwards[:, None], c.strikes, lives, c.vols
     units = jnp.where(c.by_vol, layout.convention.floored_vega(*terms, 0.01) * c.vols, 1.0)
     values = time_values(with_values(layout.surfaces, parameters), c)
     errors = c.weights * (values - layout.convention.time_value(*terms)) / units
     if layout.surfaces.form == "published":
-        return jnp.ravel(errors)
+        return jnp.ravel(errors), values
     excess = jax.nn.relu(jnp.abs(parameters - layout.surfaces.values.mean()) - np.log(_BAND))
-    return jnp.concatenate([errors.ravel(), layout.penalty @ parameters, 0.05 * excess])
+    return jnp.concatenate([errors.ravel(), layout.penalty @ parameters, 0.05 * excess]), values
 
 
 class Fitted(NamedTuple):
@@ -108,8 +108,8 @@ def _fit(work: tuple[Floats, tuple[Surfaces, Caplets]], method: Method, limit: i
 
     def one(own: tuple[Array, tuple[Surfaces, Caplets]], most: int) -> Fitted:
         start, data = own
-        search = advance(residuals, data, begin(start, method), method, most, tolerance)
-        values = time_values(with_values(data[0].surfaces, search.best), data[1])
+        shape = jnp.zeros_like(data[1].strikes)
+        search, values = fitted(lambda x: _solved(x, *data), start, method, most, tolerance, shape)
         return Fitted._make((search.best, search.converged, search.iterations, values))
 
     if len(work[0]) == 1:
@@ -148,7 +148,7 @@ def _moved_residuals(
     parameters: Array, data: tuple[tuple[Surfaces, Caplets], tuple[Floats, Floats]]
 ) -> Array:
     (layout, caplets), (vols, forwards) = data
-    return residuals(parameters, (layout, caplets._replace(vols=vols, forwards=forwards)))
+    return _solved(parameters, layout, caplets._replace(vols=vols, forwards=forwards))[0]
 
 
 def response(

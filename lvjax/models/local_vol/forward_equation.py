@@ -17,7 +17,7 @@ from lvjax.numerics import xp
 from lvjax.numerics.arrays import Flags, Floats
 from lvjax.numerics.interpolation import cubic_at
 from lvjax.numerics.kernels import kernel
-from lvjax.numerics.least_squares import Method, Search, Tolerance, advance, begin
+from lvjax.numerics.least_squares import Method, Search, Tolerance, fitted
 
 _BAND = 8.0
 _SCHEME = pde.Scheme(steps=5, stiff=True)
@@ -88,16 +88,18 @@ def _one_spline(log_vols: Array, stage: Stage) -> LocalVol:
     )
 
 
-def spline_residuals(log_vols: Array, stage: Stage) -> Array:
-    """One expiry's weighted price errors, then the penalties on roughness and on extremes.
+def _solved(log_vols: Array, stage: Stage) -> tuple[Array, tuple[Array, Array]]:
+    """One expiry's weighted price errors, then the penalties on roughness and on extremes; and beside
+    them the calls at that expiry, and the quotes' prices.
 
     A quote that holds arbitrage asks for a local volatility of zero or infinity. The last penalty
     stops it at `_BAND` times the expiry's typical implied volatility, either way.
     """
     model, one = _one_spline(log_vols, stage), stage.quotes
-    errors = _outside_values(model, stage, _advance_calls(model, stage))[1]
+    calls = _advance_calls(model, stage)
+    values, errors = _outside_values(model, stage, calls)
     excess = jax.nn.relu(jnp.abs(log_vols - one.typical_log_vol) - np.log(_BAND))
-    return jnp.concatenate([errors, one.penalty @ log_vols, 0.01 * excess])
+    return jnp.concatenate([errors, one.penalty @ log_vols, 0.01 * excess]), (calls, values)
 
 
 def first_calls(spot: float, grid: Floats) -> Floats:
@@ -110,12 +112,11 @@ def fit_interval(
     stage: Stage, start: Floats, method: Method, limit: int
 ) -> tuple[Search, Array, Array]:
     """Fit one expiry's spline. Also gives the calls at that expiry, and the quotes' prices."""
-    search = advance(
-        spline_residuals, stage, begin(jnp.asarray(start), method), method, limit, Tolerance(1e-7)
+    shapes = jnp.zeros_like(stage.calls), jnp.zeros_like(stage.quotes.strikes)
+    search, results = fitted(
+        lambda x: _solved(x, stage), jnp.asarray(start), method, limit, Tolerance(1e-7), shapes
     )
-    model = _one_spline(search.best, stage)
-    calls = _advance_calls(model, stage)
-    return search, calls, _outside_values(model, stage, calls)[0]
+    return search, *results
 
 
 class Moving(NamedTuple):
@@ -134,8 +135,8 @@ class Moving(NamedTuple):
 
 
 def moved_spline_residuals(log_vols: Array, data: tuple[Stage, Moving]) -> Array:
-    """`spline_residuals`, in the form that `optimum_slopes` takes."""
-    return spline_residuals(log_vols, data[1].into(data[0]))
+    """One expiry's residuals, in the form that `optimum_slopes` takes."""
+    return _solved(log_vols, data[1].into(data[0]))[0]
 
 
 @kernel()
