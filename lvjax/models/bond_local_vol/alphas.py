@@ -195,7 +195,8 @@ class AlphaProblem:
         # So has dJ'r, and a firm pull swamps what it has in the others.
         firm = self.smoothing > FIRM_SMOOTHING
         basis = directions[strong] if firm else np.eye(jacobian.shape[1])[jacobian.any(axis=0)]
-        moves = basis
+        # Rounding picks a singular vector's sign, and a one-sided difference would show it.
+        moves = basis = basis * np.sign([row[np.abs(row).argmax()] for row in basis])[:, None]
         if sampling.condensed:
             moves = np.array(list(map(condense(block.bonds).averaged, basis)))
         bumps = np.r_[np.ones((1, moves.shape[1])), np.exp(_STEP * moves)]

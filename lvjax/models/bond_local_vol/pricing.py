@@ -25,7 +25,7 @@ from lvjax.models.bond_local_vol.xi import GivenXi
 from lvjax.numerics import xp
 from lvjax.numerics.arrays import Floats, Real, flatten, is_concrete, padded, positions, rows_of
 from lvjax.numerics.devices import map_over_cores
-from lvjax.numerics.draws import REPLICATES, make_draws, replicate_numbers
+from lvjax.numerics.draws import REPLICATES, Sampling, make_draws, replicate_numbers
 from lvjax.numerics.kernels import kernel
 from lvjax.numerics.polynomial import Polynomial
 from lvjax.pricing.batch import (
@@ -42,6 +42,7 @@ from lvjax.pricing.batch import (
     stack,
     times_key,
 )
+from lvjax.pricing.book import estimate
 from lvjax.pricing.compiled import Compiled
 from lvjax.pricing.extrapolation import extrapolation
 from lvjax.pricing.terms import barriers_of, gamma_step, pde_terms
@@ -49,6 +50,9 @@ from lvjax.pricing.terms import barriers_of, gamma_step, pde_terms
 # Gamma is a second difference of prices on the same paths, over this share of a deviation. The
 # wider step is for barriers and float32, which are noisier. It biases a plain gamma by about 0.3%.
 _FINE_STEP, _WIDE_STEP = 0.01, 2**0.5 / 8
+# Under a sharp smile a few paths rule the fine difference. If its standard error is over this share of
+# it, the wider step is taken instead, narrowed for more paths so that its bias falls with the noise.
+_NOISY = 0.01
 
 
 def batches(model: BondLocalVol, products: Sequence[Product]) -> Iterator[Batch]:
@@ -232,20 +236,29 @@ def _gamma(options: Options, basket: Basket) -> Floats:
     def shifted(shift: Real) -> Options:
         return Options(model.replace(level_shift=model.level_shift + shift), c)
 
-    forward, noisy = options.underlying().forward, c.knock or model.sampling.precision != "float64"
-    width = forward * forward_and_deviation(basket)[1] * (_WIDE_STEP if noisy else _FINE_STEP)
+    def values(shift: float) -> Floats:
+        simulation, scale, _ = shifted(shift).set_up(basket.table)
+        return np.asarray(scale * staged.values(simulation, model.sampling)[:, 0])
+
+    forward, here = options.underlying().forward, values(0.0)
+    deviation = forward * forward_and_deviation(basket)[1]
     slope = abs(shifted(1e-3).underlying().forward - forward) / 1e-3
-    step = min(
-        float(gamma_step(c, forward, width) / (slope + 1e-12)),
-        0.1 * float(options.underlying().level),
-    )
-    if step < 1e-9:
-        return np.zeros(REPLICATES)
-    set_ups = (shifted(shift).set_up(basket.table) for shift in (step, 0.0, -step))
-    up, here, down = (
-        np.asarray(s.scale) * staged.values(s.simulation, model.sampling)[:, 0] for s in set_ups
-    )
-    return np.asarray((up - 2 * here + down) / step**2)
+
+    def over(share: float) -> Floats:
+        step = min(
+            float(gamma_step(c, forward, share * deviation) / (slope + 1e-12)),
+            0.1 * float(options.underlying().level),
+        )
+        if step < 1e-9:
+            return np.zeros(REPLICATES)
+        return np.asarray((values(step) - 2 * here + values(-step)) / step**2)
+
+    if c.knock or model.sampling.precision != "float64":
+        return over(_WIDE_STEP)
+    gamma, error = estimate(fine := over(_FINE_STEP))
+    if error <= _NOISY * abs(gamma):
+        return fine
+    return over(_WIDE_STEP * min(Sampling.paths / model.sampling.total_paths, 1.0) ** 0.25)
 
 
 @kernel()

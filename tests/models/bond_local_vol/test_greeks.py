@@ -130,3 +130,16 @@ def test_price_works_under_jit_vmap_and_grad(fitted):
         for k in strikes
     ]
     np.testing.assert_allclose(slopes[:, 14], bumped, rtol=5e-3)
+
+
+@pytest.mark.slow
+def test_gamma_under_a_sharp_smile_is_steady_and_is_that_of_many_paths(fitted, tmp_path):
+    fitted("jgb").save(path := tmp_path / "model.json")
+    model = lvjax.load(path, settings={"paths": 1 << 18, "seed": 1}).model
+    expiry, step = float(model.expiries[-1]), 0.25  # a twelfth of a deviation
+    book = [lvjax.Option("put", expiry, strike) for strike in (127.0, 131.0)]
+    up, here, down = (lvjax.price(model.replace(level_shift=h), book) for h in (step, 0.0, -step))
+    found = lvjax.greeks(fitted("jgb"), book, only="gamma").trades
+    for row, expected in zip(found, (up - 2 * here + down) / step**2, strict=True):
+        assert row["std_errors"]["gamma"] < 0.05 * row["gamma"]
+        assert abs(row["gamma"] - expected) < 3 * row["std_errors"]["gamma"]
