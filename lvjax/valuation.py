@@ -16,6 +16,7 @@ from lvjax.io.trades import Trades, TradeSource, read_trades
 from lvjax.market.dating import TradeDates
 from lvjax.market.products import Product, Swap
 from lvjax.models import FittedModel, family
+from lvjax.numerics import blas
 from lvjax.numerics.arrays import as_result, is_concrete
 from lvjax.numerics.devices import choose_device, computing_on
 from lvjax.numerics.kernels import stopwatch
@@ -90,7 +91,9 @@ def price(model: "FittedModel | Model", products: Product | Sequence[Product]) -
     model, batches = _batches(model, [products] if isinstance(products, Product) else products)
     chosen = 0 if isinstance(products, Product) else slice(None)
     if is_concrete((model, [batch.contracts for batch in batches])):
-        return as_result(book.prices(batches, book.priced_batches(model, batches)).value[chosen])
+        with blas.one_thread():
+            priced = book.priced_batches(model, batches)
+        return as_result(book.prices(batches, priced).value[chosen])
     parts = [batch.pricer.priced(model, batch.contracts).values.mean(axis=0) for batch in batches]
     values = jnp.concatenate(parts)[book.book_order(batches)]
     return jnp.where(values < book.floors(batches), 0.0, values)[chosen]

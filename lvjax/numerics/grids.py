@@ -43,6 +43,22 @@ def crowded_grid(low: Array, high: Array, centres: Array, widths: Array, count: 
     return low[None] + span[None] * x
 
 
+def twin_grid(low: Array, high: Array, centres: Array, width: Array, count: int) -> Array:
+    """`crowded_grid` for two centres of one `width`, in closed form.
+
+    In widths from the middle, with the centres at -h and h, asinh(z - h) + asinh(z + h) = 2 r
+    gives z = tanh(r) sqrt(cosh(r)^2 + h^2).
+    """
+    span = high - low
+    centres, width = lax.stop_gradient(((centres - low[None]) / span[None], (width / span)[None]))
+    ends = jnp.arcsinh((np.array([0.0, 1.0])[:, None, None] - centres[None]) / width).mean(axis=1)
+    shares = np.linspace(0, 1, count)[:, None]
+    rise = jnp.exp(ends[:1] + shares * (ends[1:] - ends[:1]))
+    cosh, half = 0.5 * (rise + 1 / rise), 0.5 * (centres[1:] - centres[:1]) / width
+    x = centres.mean(axis=0)[None] + width * (rise / cosh - 1) * jnp.sqrt(cosh**2 + half**2)
+    return low[None] + span[None] * x
+
+
 def segment_times(start: Array, end: Array, dates: Array, count: int, grading: float) -> Array:
     """count + 1 times from `start` to `end`, which may run backward, that include `dates`.
 
@@ -64,19 +80,3 @@ def segment_times(start: Array, end: Array, dates: Array, count: int, grading: f
     share = (graded[j] + through * (graded[j + 1] - graded[j])) ** grading
     weight = (share - shares[j]) / jnp.maximum(shares[j + 1] - shares[j], 1e-300)
     return jnp.append(stops[j] + weight * (stops[j + 1] - stops[j]), end)
-
-
-def twin_grid(low: Array, high: Array, centres: Array, width: Array, count: int) -> Array:
-    """`crowded_grid` for two centres of one `width`, in closed form.
-
-    In widths from the middle, with the centres at -h and h, asinh(z - h) + asinh(z + h) = 2 r
-    gives z = tanh(r) sqrt(cosh(r)^2 + h^2).
-    """
-    span = high - low
-    centres, width = lax.stop_gradient(((centres - low[None]) / span[None], (width / span)[None]))
-    ends = jnp.arcsinh((np.array([0.0, 1.0])[:, None, None] - centres[None]) / width).mean(axis=1)
-    shares = np.linspace(0, 1, count)[:, None]
-    rise = jnp.exp(ends[:1] + shares * (ends[1:] - ends[:1]))
-    cosh, half = 0.5 * (rise + 1 / rise), 0.5 * (centres[1:] - centres[:1]) / width
-    x = centres.mean(axis=0)[None] + width * (rise / cosh - 1) * jnp.sqrt(cosh**2 + half**2)
-    return low[None] + span[None] * x
