@@ -34,8 +34,8 @@ class Condensed(NamedTuple):
         return np.column_stack([by_loadings[:, :-1] / self.masses @ self.basis, by_loadings[:, -1]])
 
     def averaged(self, values: Floats) -> Floats:
-        """For values at the real assets, their means at each of this basket's."""
-        return np.append(self.shares @ values[:-1], values[-1])
+        """For rows of values at the real assets, their means at each of this basket's."""
+        return np.column_stack([values[:, :-1] @ self.shares.T, values[:, -1]])
 
 
 def condense(real: Basket) -> Condensed:

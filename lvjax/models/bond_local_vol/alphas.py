@@ -196,9 +196,8 @@ class AlphaProblem:
         firm = self.smoothing > FIRM_SMOOTHING
         basis = directions[strong] if firm else np.eye(jacobian.shape[1])[jacobian.any(axis=0)]
         # Rounding picks a singular vector's sign, and a one-sided difference would show it.
-        moves = basis = basis * np.sign([row[np.abs(row).argmax()] for row in basis])[:, None]
-        if sampling.condensed:
-            moves = np.array(list(map(condense(block.bonds).averaged, basis)))
+        basis = basis * np.sign([row[np.abs(row).argmax()] for row in basis])[:, None]
+        moves = condense(block.bonds).averaged(basis) if sampling.condensed else basis
         bumps = np.r_[np.ones((1, moves.shape[1])), np.exp(_STEP * moves)]
         rows += [
             gradient(basket.loadings * bump, errors, 4 if firm else REPLICATES) for bump in bumps

@@ -85,6 +85,8 @@ def test_derivatives_in_each_loading_are_those_of_the_whole_sum(count):
     few = condense(basket(amounts, loadings))
     by_nodes = few.basket.amounts * 3 * np.exp(3 * few.basket.loadings)
     np.testing.assert_allclose(few.slopes(by_nodes[None])[0], expected, rtol=3e-4)
+    for rows in (0, 2):  # prices that no alpha moves give no rows
+        np.testing.assert_allclose(few.averaged(np.ones((rows, count + 1)))[:, -1], np.ones(rows))
 
 
 @pytest.mark.slow
