@@ -33,7 +33,7 @@ def batches(model: LocalVol, products: Sequence[Product]) -> Iterator[Batch]:
     spot = concrete(model.spot + model.level_shift)
     plain = [_come_in(product, spot) for product in products]
     # A CPU wants a batch for each core that stays in its cache; a GPU wants as many as there are.
-    most = 32 * tuning().widest_batch ** 2
+    most = 64 * tuning().widest_batch ** 2
     for rows, part in groups(plain, lambda _: None, most):
         yield Batch(rows, stack(part), Compiled(values, (1, 8, 32)), _notes, small=len(rows) < 8)
 
