@@ -6,6 +6,7 @@ import io
 import json
 import os
 import sys
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Annotated
 
@@ -73,6 +74,19 @@ def _prepare(device: Device, precision: Precision | None, *inputs: Path) -> dict
     return {"precision": precision.value} if precision else {}
 
 
+def _charts_to_come(out: Path | None) -> AbstractContextManager[None]:
+    """If a chart will be drawn, load Matplotlib and its fonts while something compiles."""
+    from lvjax.numerics.meanwhile import while_compiling
+
+    def draw_blank() -> None:
+        from lvjax.report.charts import Chart
+
+        (chart := Chart(figsize=(1, 1))).text(0, 0, "0")
+        chart._repr_png_()
+
+    return while_compiling(*[draw_blank] * bool(out))
+
+
 def _is_saved(model: Path) -> bool:
     from lvjax.io import files
 
@@ -102,7 +116,7 @@ def calibrate(
     settings = _prepare(device, precision, job := jobs[0])
     from lvjax.cli import display
 
-    with display.progress_display() as report:
+    with display.progress_display() as report, _charts_to_come(out):
         fit = lvjax.calibrate(job, settings=settings, start=start, device=device, progress=report)
     result = fit.to_dict()
     if as_json:

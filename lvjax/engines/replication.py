@@ -14,9 +14,46 @@ import numpy as np
 from jax import Array
 
 from lvjax.engines.lognormal import lognormal_value
+from lvjax.numerics import xp
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(96)
 Elementwise = Callable[[Array], Array]
+# function(x, order) is a derivative at each x; the order 0 gives the function itself.
+Smooth = Callable[[Array, int], Array]
+
+
+def smooth(function: Elementwise) -> Smooth:
+    """A function of flat arrays, with its derivatives by autodiff."""
+
+    def derivative(x: Array, order: int) -> Array:
+        if order == 0:
+            return function(x.ravel()).reshape(x.shape)
+        slope: Array = jax.jvp(lambda y: derivative(y, order - 1), (x,), (jnp.ones_like(x),))[1]
+        return slope
+
+    return derivative
+
+
+class Strips(NamedTuple):
+    """Quoted options at a quadrature's nodes, one row a strip. They serve any function."""
+
+    strikes: Array
+    weighted_values: Array
+
+    def integrals(self, function: Smooth) -> Array:
+        """Of function'' times the options, along each strip."""
+        return (function(self.strikes, 2) * self.weighted_values).sum(axis=1)
+
+
+class Expectation(NamedTuple):
+    """The two strips that run outward from the forward."""
+
+    forward: Array
+    strips: Strips
+
+    def of(self, function: Smooth) -> Array:
+        """E[function(X)]."""
+        return function(self.forward[None], 0)[0] + self.strips.integrals(function).sum()
 
 
 class Quoted(NamedTuple):
@@ -28,39 +65,26 @@ class Quoted(NamedTuple):
 
     def option(self, strikes: Array, sign: Array | float) -> Array:
         """Undiscounted calls (+1) or puts (-1) on X."""
-        return lognormal_value(self.forward, strikes, self.deviation(strikes), jnp.asarray(sign))
+        return lognormal_value(self.forward, strikes, self.deviation(strikes), xp.asarray(sign))
 
-    def strip(self, function: Elementwise, starts: Array, sides: Array) -> Array:
-        """The integral of function'' times the options beyond each start, upward or downward."""
-        ends = jnp.where(
-            sides > 0, jnp.maximum(self.bounds[1], starts), jnp.minimum(self.bounds[0], starts)
-        )
-        share = (
-            _NODES + 1
-        ) / 2  # squared below, to crowd the nodes where the options are worth most
-        x = starts[:, None] + (ends - starts)[:, None] * share[None] ** 2
-        curvature = _slope(_slope(function))(x.ravel()).reshape(x.shape)
-        return jnp.abs(ends - starts) * (
-            (curvature * self.option(x, sides[:, None])) @ (_WEIGHTS * share)
-        )
+    def expectation(self) -> Expectation:
+        """What gives the mean of any function of X."""
+        strips = self._strips(self.forward * np.ones(2), xp.asarray([-1.0, 1.0]))[0]
+        return Expectation(self.forward, strips)
 
-    def mean(self, function: Elementwise) -> Array:
-        """E[function(X)]."""
-        both = self.strip(function, jnp.full(2, self.forward), jnp.array([-1.0, 1.0]))
-        return function(self.forward[None])[0] + both.sum()
+    def options_on(self, function: Smooth, mean: Array, roots: Array, signs: Array) -> Array:
+        """Calls or puts on a decreasing function of X that has this `mean`, struck at function(roots)."""
+        sides = xp.where(roots >= self.forward, 1.0, -1.0)  # low X gives the calls, high X the puts
+        strips, nearest = self._strips(roots, sides)
+        outside = -function(roots, 1) * nearest - sides * strips.integrals(function)
+        return outside + xp.where(signs == sides, signs * (mean - function(roots, 0)), 0.0)
 
-    def options_on(self, function: Elementwise, roots: Array, signs: Array) -> Array:
-        """Calls or puts on a decreasing function of X, struck at function(roots)."""
-        sides = jnp.where(
-            roots >= self.forward, 1.0, -1.0
-        )  # low X gives the calls, high X the puts
-        outside = -_slope(function)(roots) * self.option(roots, sides) - sides * self.strip(
-            function, roots, sides
-        )
-        return outside + jnp.where(
-            signs == sides, signs * (self.mean(function) - function(roots)), 0.0
-        )
-
-
-def _slope(function: Elementwise) -> Elementwise:
-    return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
+    def _strips(self, starts: Array, sides: Array) -> tuple[Strips, Array]:
+        """The options beyond each start, upward or downward; and the one struck at it."""
+        low, high = xp.minimum(self.bounds[0], starts), xp.maximum(self.bounds[1], starts)
+        spans = (xp.where(sides > 0, high, low) - starts)[:, None]
+        # Squared, the shares crowd the nodes where the options are worth most.
+        shares = np.r_[0.0, (_NODES + 1) / 2][None]
+        strikes = starts[:, None] + spans * shares**2
+        values = self.option(strikes, sides[:, None])
+        return Strips(strikes, xp.abs(spans) * values * (np.r_[0, _WEIGHTS] * shares)), values[:, 0]

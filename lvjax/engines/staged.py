@@ -5,6 +5,7 @@ real. The host cuts the paths into pieces, and adds up what each piece gives.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -25,8 +26,10 @@ from lvjax.engines.monte_carlo import (
 from lvjax.numerics import xp
 from lvjax.numerics.arrays import Floats, padded, padded_size, rows_of
 from lvjax.numerics.devices import map_over_cores
-from lvjax.numerics.draws import REPLICATES, Draws, Sampling, pieces, with_shocks
+from lvjax.numerics.draws import REPLICATES, Draws, Sampling, blank_piece, pieces, with_shocks
 from lvjax.numerics.kernels import kernel
+from lvjax.numerics.meanwhile import Task
+from lvjax.numerics.polynomial import Polynomial
 from lvjax.numerics.sharding import map_over_devices
 from lvjax.numerics.tuning import tuning
 
@@ -81,6 +84,23 @@ def gradients(
         lambda x: padded(x.swapaxes(0, 1), ROOM, fill=False).swapaxes(0, 1), payoffs
     )
     return np.asarray(found), Simulation(basket._replace(table=table), payoffs)
+
+
+def rehearsals(sampling: Sampling, slopes: bool) -> list[Task]:
+    """Calls that need no model, and compile what `values` needs under one shared shock; and with `slopes`,
+    what `loading_slopes` does."""
+
+    def rehearse(stage: Callable[[_Work, Draws], object]) -> None:
+        ones, table = xp.ones(2), xp.zeros((sampling.steps, sampling.degree + 1))
+        basket = Basket(ones, ones, ones, Polynomial(table[:, 0], table[:, 0], table), None)
+        work = _work(Simulation(basket, Payoffs(ones, ones)), sampling, True)
+        stage(work, blank_piece(sampling, sampling.steps - 1))
+
+    if tuning().side_by_side:  # that form's kernels wait on the choice of the degree
+        return []
+    stages = [_sums_and_slopes] * slopes + [_plain_sums]
+    draws = functools.partial(pieces, sampling, sampling.steps - 1, 1)
+    return [*(functools.partial(rehearse, stage) for stage in stages), draws]
 
 
 def _averaged(

@@ -205,6 +205,15 @@ class Bond:
         return payments * xp.exp(-growth * periods), periods
 
 
+def dirty_price(bond: Bond, yields: Array, time: Real, order: int = 0) -> Array:
+    """The price with accrued interest at `time` for each yield, or its derivative of this `order`."""
+    payments, periods = bond._present_values(xp.zeros(()), time)
+    for _ in range(order):
+        payments, periods = -payments * periods / bond.frequency, periods + 1
+    growth = xp.log1p(yields.reshape(1, -1) / bond.frequency)
+    return (payments @ xp.exp(-periods[:, None] * growth)).reshape(yields.shape)
+
+
 def _each(function: Callable[[Array], Array], values: Real) -> Array:
     """A function of one number, for a number or for each of a list, an array or a Series."""
     given = as_array(values)

@@ -7,7 +7,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from lvjax.engines.lognormal import lognormal_value
-from lvjax.engines.replication import Quoted
+from lvjax.engines.replication import Quoted, smooth
 from lvjax.errors import InputError
 from lvjax.market.black import black_implied_vol
 from lvjax.market.bond import Bond
@@ -81,10 +81,11 @@ def _yield_options(
     def to_yield(prices: Array) -> Array:
         return jax.vmap(bond.yield_to_maturity, (0, None))(prices, expiry)
 
-    mean = quoted.mean(to_yield)
+    mean = quoted.expectation().of(smooth(to_yield))
     centre = mean if centre is None else centre
     roots = jax.vmap(bond.clean_price, (0, None))(yields + mean - centre, expiry)
-    return centre, quoted.options_on(to_yield, roots, jnp.where(yields >= centre, 1.0, -1.0))
+    signs = jnp.where(yields >= centre, 1.0, -1.0)
+    return centre, quoted.options_on(smooth(to_yield), mean, roots, signs)
 
 
 def duration_error_map(
@@ -135,13 +136,13 @@ def _widest_gap(
         lambda k: deviation * jnp.ones_like(k),
         rate * jnp.exp(np.array([-9.0, 9.0]) * deviation),
     )
-    forward = quoted.mean(price)
+    forward = quoted.expectation().of(smooth(price))
 
     def compare(z: Array) -> tuple[Array, ...]:
         roots = rate * jnp.exp(deviation * z)
         strikes, slopes = jax.jvp(price, (roots,), (roots,))
         signs, by_duration = jnp.where(strikes >= forward, 1.0, -1.0), -slopes / strikes * vol
-        exact = quoted.options_on(price, roots, signs)
+        exact = quoted.options_on(smooth(price), forward, roots, signs)
         gaps = jnp.abs(
             lognormal_value(forward, strikes, by_duration * jnp.sqrt(expiry), signs) - exact
         )

@@ -2,6 +2,7 @@
 
 import contextvars
 import functools
+import operator
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -13,6 +14,7 @@ import jax
 
 from lvjax.errors import InputError
 from lvjax.numerics import blas, lockstep
+from lvjax.numerics.meanwhile import Task, while_compiling
 
 Device: TypeAlias = Any  # JAX gives its devices no type that can be checked
 T = TypeVar("T")
@@ -116,6 +118,14 @@ def in_another_thread(function: Callable[[T], R]) -> Callable[[T], R]:
             return context.copy().run(function, item)
 
     return placed
+
+
+def compiling_ahead(*calls: Task) -> AbstractContextManager[None]:
+    """`while_compiling`, for calls of kernels that the block will need. As in `map_over_cores`, only a lone
+    CPU takes them out of turn."""
+    placed = in_another_thread(operator.call)
+    free = is_lone_cpu() and not lockstep.current.get()
+    return while_compiling(*(functools.partial(placed, call) for call in calls if free))
 
 
 def map_over_cores(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:

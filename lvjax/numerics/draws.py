@@ -173,6 +173,13 @@ def with_shocks(piece: Draws) -> Draws:
     return dataclasses.replace(piece, stored=_shocks(piece))
 
 
+def blank_piece(sampling: Sampling, steps: int) -> Draws:
+    """A piece of the size that `pieces` gives for one factor, with shocks of zero."""
+    piece = _pieces(sampling, steps, 1, False, ())[0]
+    shape = steps, 1, len(piece.replicates) * piece.points
+    return dataclasses.replace(piece, stored=xp.zeros(shape, piece.precision))
+
+
 @kernel(effort="hot", per_core=True, stays=True)
 def _shocks(piece: Draws) -> Array:
     return piece.shocks()

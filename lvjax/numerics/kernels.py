@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import serialize_executable
 
-from lvjax.numerics import cache, lockstep, xp
+from lvjax.numerics import cache, lockstep, meanwhile, xp
 from lvjax.numerics.devices import Device, current_device, for_small_work, sharing_devices
 from lvjax.numerics.tuning import for_current_device, settled, tuning
 
@@ -181,7 +181,9 @@ def _program(
     chosen = {option: value for option, value in wanted.items() if _is_known(option, value)}
     shapes = (jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
     with jax.disable_jit(False), for_current_device():
-        compiled = jax.jit(flat).lower(*shapes).compile(chosen)
+        lowered = jax.jit(flat).lower(*shapes)
+        meanwhile.start_waiting()
+        compiled = lowered.compile(chosen)
     if path:
         used = sorted({d.id for sharding in compiled.output_shardings for d in sharding.device_set})
         with suppress(

@@ -28,7 +28,7 @@ from lvjax.models.bond_local_vol.pricing import Options
 from lvjax.models.bond_local_vol.vol_table import discount_bond_vols
 from lvjax.models.bond_local_vol.xi import DupireXi, PublishedXi
 from lvjax.numerics.arrays import Floats, positions
-from lvjax.numerics.devices import for_small_work
+from lvjax.numerics.devices import compiling_ahead, for_small_work
 from lvjax.numerics.least_squares import Tolerance
 from lvjax.pricing import book
 from lvjax.pricing.batch import Batch, Priced, stack
@@ -79,6 +79,11 @@ class BondProblem:
         return with_alphas(self._unit(solution, self.market)[0], solution.alphas)
 
     def solve(self, controls: Controls) -> Outcome[BondSolution]:
+        early = staged.rehearsals(self.template.sampling, slopes=not self.alphas_given)
+        with compiling_ahead(*early * self.template.shares_one_shock):
+            return self._solve(controls)
+
+    def _solve(self, controls: Controls) -> Outcome[BondSolution]:
         with for_small_work():
             orders, shaped = self.smiles.solve(controls.progress)
         start = usual = np.log(self.template.alphas)

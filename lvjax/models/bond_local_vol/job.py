@@ -167,6 +167,10 @@ def _check_keys(job: Job, reader: Reader) -> None:
     if job.quotes is None:
         if job.smile or "base" not in job.model_fields_set:
             raise reader.fault("quotes", "it is missing. Name a file of quotes, or give [base].")
+        if job.settings.coupons == "condensed":
+            raise reader.fault(
+                "settings.coupons", 'only a fit to quotes allows it. Make it "each".'
+            )
         return
     if job.xi:
         raise reader.fault("xi", "xi comes from the quotes. Remove [xi], or remove quotes.")

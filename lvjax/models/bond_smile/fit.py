@@ -25,6 +25,7 @@ from lvjax.market.curve import Curve
 from lvjax.market.quotes import OptionMarket
 from lvjax.market.rates import BLACK, Convention
 from lvjax.models.bond_smile.model import BondSmile
+from lvjax.numerics import xp
 from lvjax.numerics.arrays import Floats, Real, normal_cdf
 from lvjax.numerics.kernels import kernel
 
@@ -147,51 +148,30 @@ class BondSmileProblem:
 
     def _comparison(self, model: BondSmile) -> tuple[dict[str, Floats], float, float]:
         """The bond's smile over three deviations either side, exactly and by the duration formula."""
-        found, expiry, black = (
-            jax.tree.map(np.asarray, _by_strike(model.padded())),
-            self.options.expiries[0],
-            BLACK,
-        )
-        forward, strikes, roots = found["forward"], found["strike"], found["root"]
-        if not np.isfinite(found["adjustment"]):
+        expiry, quoted = self.options.expiries[0], model.quoted()
+        with np.errstate(all="ignore"):
+            forward, adjustment = model.forward_and_adjustment(quoted)
+        if not np.isfinite(adjustment):
             raise InputError(
                 "No shift of the yields gives the bond's forward price. Check the volatilities."
             )
-        vols = black.vol(found["price"], forward, strikes, expiry)
-        yield_vols = self._own_vols(found["yield_option"], roots)
-        by_duration = found["duration"] * yield_vols * (1.0 if self._normal else roots)
+        moves = quoted.deviation(quoted.forward) * np.linspace(3, -3, _TABLE_ROWS)
+        roots, price = quoted.forward * xp.exp(moves), model.price_of(adjustment)
+        strikes, slopes = price(roots, 0), price(roots, 1)
+        exact = quoted.options_on(price, forward, roots, xp.where(strikes >= forward, 1.0, -1.0))
+        of_yield = quoted.option(roots, xp.where(roots >= quoted.forward, 1.0, -1.0))
+        vols = BLACK.vol(np.asarray(exact), np.asarray(forward), np.asarray(strikes), expiry)
+        yield_vols = self._own_vols(np.asarray(of_yield), np.asarray(roots))
+        by_duration = -slopes / strikes * yield_vols * (1.0 if self._normal else roots)
         deviations = vols * expiry**0.5
         table = {
             "strike": strikes,
-            "yield": roots - self.shift + found["adjustment"],
-            "delta": np.asarray(
-                normal_cdf(np.log(forward / strikes) / deviations + deviations / 2)
-            ),
+            "yield": roots - self.shift + adjustment,
+            "delta": normal_cdf(xp.log(forward / strikes) / deviations + deviations / 2),
             "yield_vol": yield_vols,
             "vol": vols,
             "duration_vol": by_duration,
             "difference_bp": 100
-            * (
-                np.asarray(black.time_value(forward, strikes, expiry, by_duration)) - found["price"]
-            ),
+            * (BLACK.time_value(forward, strikes, expiry, by_duration) - exact),
         }
-        return table, forward, found["adjustment"]
-
-
-@kernel()
-def _by_strike(model: BondSmile) -> dict[str, Array]:
-    quoted, (forward, adjustment) = model.quoted(), model.forward_and_adjustment()
-    roots = quoted.forward * jnp.exp(
-        quoted.deviation(quoted.forward) * np.linspace(3, -3, _TABLE_ROWS)
-    )
-    price_of = model.price_of(adjustment)
-    strikes, slopes = jax.jvp(price_of, (roots,), (jnp.ones_like(roots),))
-    return {
-        "forward": forward,
-        "adjustment": adjustment,
-        "root": roots,
-        "strike": strikes,
-        "duration": -slopes / strikes,
-        "price": quoted.options_on(price_of, roots, jnp.where(strikes >= forward, 1.0, -1.0)),
-        "yield_option": quoted.option(roots, jnp.where(roots >= quoted.forward, 1.0, -1.0)),
-    }
+        return jax.tree.map(np.asarray, table), float(forward), float(adjustment)

@@ -3,13 +3,12 @@
 import dataclasses
 from typing import ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from lvjax.engines.replication import Elementwise, Quoted
-from lvjax.market.bond import Bond
+from lvjax.engines.replication import Expectation, Quoted, Smooth
+from lvjax.market.bond import Bond, dirty_price
 from lvjax.market.smile import Smiles
 from lvjax.numerics import xp
 from lvjax.numerics.arrays import Real, padded, padded_size, pytree, safe_sqrt, static
@@ -47,38 +46,35 @@ class BondSmile(Model):
 
     def quoted(self) -> Quoted:
         """The distribution of X."""
-        forward = jnp.asarray(self.forward_yield + self.shift)
-        fading = safe_sqrt(1 - self.now / self.expiry)
+        forward = xp.asarray(self.forward_yield + self.shift)
+        held, bounds = xp.stop_gradient((self, forward * np.ones(2)))
 
-        def deviation(strikes: Array) -> Array:
-            k = jnp.log(jnp.maximum(strikes, 1e-12) / forward)
-            return fading * jnp.sqrt(self.smiles.total_variance(k.ravel())).reshape(k.shape)
+        def widen(so_far: Array) -> Array:
+            reach = xp.minimum(_REACH * held._deviation(so_far), 6.0)
+            return bounds * xp.exp(np.array([-1.0, 1.0]) * reach)
 
-        def widen(_: int, bounds: Array) -> Array:
-            return forward * jnp.exp(
-                np.array([-1.0, 1.0]) * jnp.minimum(_REACH * deviation(bounds), 6.0)
-            )
+        widest = xp.iterate(widen, bounds, 3)[-1]
+        return Quoted(forward, self._deviation, xp.maximum(widest, self.shift - 0.5))
 
-        bounds = lax.stop_gradient(lax.fori_loop(0, 3, widen, jnp.full(2, forward)))
-        return Quoted(forward, deviation, jnp.maximum(bounds, self.shift - 0.5))
-
-    def price_of(self, adjustment: Real) -> Elementwise:
+    def price_of(self, adjustment: Real) -> Smooth:
         """The bond's clean price at expiry as a function of X."""
-        return lambda x: self.bond.clean_price(x - self.shift + adjustment, self.expiry)
 
-    def forward_and_adjustment(self) -> tuple[Array, Array]:
+        def price(x: Array, order: int) -> Array:
+            dirty = dirty_price(self.bond, x - self.shift + adjustment, self.expiry, order)
+            return dirty if order else dirty - self.bond.interest(self.expiry)
+
+        return price
+
+    def forward_and_adjustment(self, quoted: Quoted) -> tuple[Array, Array]:
         """The expected clean price, and what is added to every yield to give it."""
-        quoted = self.quoted()
-        target = self.bond.clean_price(self.forward_yield, self.expiry)
-        target = (target if self.convexity else quoted.mean(self.price_of(0.0))) + self.level_shift
-
-        def newton(adjustment: Array) -> Array:
-            mean, slope = jax.jvp(lambda a: quoted.mean(self.price_of(a)), (adjustment,), (1.0,))
-            return jnp.asarray(adjustment - (mean - target) / slope)
-
-        # What is left after the last step shows whether there is a root at all.
-        *_, before, root = xp.iterate(newton, jnp.zeros(()), 5)
-        return target, jnp.where(jnp.abs(root - before) < 1e-7, root, jnp.nan)
+        mean, price = quoted.expectation(), self.price_of(0.0)
+        target = price(quoted.forward, 0) if self.convexity else mean.of(price)
+        terms = self, mean, target + self.level_shift
+        held = xp.stop_gradient(terms)
+        *_, near = xp.iterate(lambda adjustment: _newton(*held, adjustment), xp.zeros(()), 4)
+        # From a root, two steps carry its first three derivatives. Their size shows whether it is one.
+        root = _newton(*terms, _newton(*terms, near))
+        return terms[2], xp.where(xp.abs(root - near) < 1e-7, root, np.nan)
 
     def yields_at(self, prices: Array) -> Array:
         """The yields at expiry of these clean prices."""
@@ -86,9 +82,20 @@ class BondSmile(Model):
 
     def options(self, strikes: Array, signs: Array) -> Array:
         """Undiscounted options on the clean price."""
-        forward, adjustment = self.forward_and_adjustment()
+        forward, adjustment = self.forward_and_adjustment(quoted := self.quoted())
         # Beyond this range an option is worth its intrinsic value, and its yield may not exist.
         held = jnp.clip(strikes, 0.02 * forward, 5 * forward)
         roots = self.yields_at(held) + self.shift - adjustment
-        values = self.quoted().options_on(self.price_of(adjustment), roots, signs)
+        values = quoted.options_on(self.price_of(adjustment), forward, roots, signs)
         return jnp.where(held == strikes, values, jnp.maximum(signs * (forward - strikes), 0.0))
+
+    def _deviation(self, strikes: Array) -> Array:
+        k = xp.log(xp.maximum(strikes, 1e-12) / (self.forward_yield + self.shift))
+        fading = safe_sqrt(1 - self.now / self.expiry)
+        return fading * xp.sqrt(self.smiles.total_variance(k.ravel())).reshape(k.shape)
+
+
+def _newton(model: BondSmile, mean: Expectation, target: Array, adjustment: Array) -> Array:
+    """A step toward the adjustment at which the expected price is the target."""
+    price = model.price_of(adjustment)
+    return adjustment - (mean.of(price) - target) / mean.of(lambda x, order: price(x, order + 1))

@@ -29,6 +29,7 @@ from lvjax.models.term_structure.model import Hjm
 from lvjax.models.term_structure.pricing import NOTABLE_ERROR, Legs, calls, rate_legs
 from lvjax.numerics import xp
 from lvjax.numerics.arrays import Flags, Floats, padded
+from lvjax.numerics.devices import compiling_ahead
 from lvjax.numerics.kernels import kernel
 
 # The range of each fitted parameter, which the optimiser sees through a logistic map. Today's
@@ -178,12 +179,16 @@ class TermStructureProblem:
             50 if self.template.is_gaussian else 100,
             controls.starting("factors", targets.start),
         )
-        search = minimise_residuals(
-            residuals, targets, start, controls, "Factors", 1e-7, polish=2, newton_from=patience
-        )
+
+        def time_values(factors: Floats) -> tuple[Array, Array]:
+            return _model_time_values(_unpacked(targets.template, factors), targets.screen)
+
+        with compiling_ahead(lambda: time_values(start)):
+            search = minimise_residuals(
+                residuals, targets, start, controls, "Factors", 1e-7, polish=2, newton_from=patience
+            )
         solution = FactorSolution(np.asarray(search.best))
-        found = _model_time_values(_unpacked(targets.template, solution.factors), targets.screen)
-        fitted, errors = np.array(found)[:, : len(self.vols)].clip(0)
+        fitted, errors = np.array(time_values(solution.factors))[:, : len(self.vols)].clip(0)
         model = self.model(solution)
         columns = self.columns | screens.result_columns(
             curves, self.screen, self.vols, self.prices, fitted
