@@ -135,7 +135,7 @@ def optimum_slopes(
     return unflatten(moving, optimum_change(hessian, push))
 
 
-@kernel("residuals")
+@kernel("residuals", per_core=True)
 def _pulled(
     residuals: Residuals, points: Floats, weights: Floats, fixed: object, moving: T
 ) -> tuple[Array, tuple[Array, T]]:

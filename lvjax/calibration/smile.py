@@ -54,8 +54,7 @@ def margins(pair: Array, data: tuple[Smiles, Array, Array]) -> Array:
     """
     shapes, reach, has_earlier = data
     k = reach * _CHECKS
-    jets = shapes.with_parameters(pair.reshape(2, -1)).variance_jets(k)
-    # Taken apart at once, the jets are never stacked, which XLA would do a number at a time.
+    jets = shapes.with_parameters(pair.reshape(2, -1)).jet(k)
     earlier, own = [has_earlier * jet[0] for jet in jets], [jet[1] for jet in jets]
     between = [0.5 * (a + b) for a, b in zip(own, earlier, strict=True)]
     share_of_time = 1 - has_earlier * shapes.expiries[0] / shapes.expiries[1]

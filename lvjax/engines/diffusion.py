@@ -162,12 +162,12 @@ def _barrier_values(
 
 def _bounds(process: Diffusion, terms: Terms) -> tuple[Array, Array]:
     """The log levels that paths do not pass, and the deviation at the spot."""
-    centre = jnp.log(process.spot) + jnp.zeros((2, len(terms.expiry)))
+    centre = jnp.log(lax.stop_gradient(process.spot)) + jnp.zeros((2, len(terms.expiry)))
     now = jnp.broadcast_to(process.now, terms.expiry.shape)
     sides = np.array([[-1.0], [1.0]])
 
     def stride(x: Array, _: None) -> tuple[Array, Array]:
-        deviation = safe_sqrt(process.variance(jnp.exp(x))(now, terms.expiry))
+        deviation = safe_sqrt(lax.stop_gradient(process.variance(jnp.exp(x))(now, terms.expiry)))
         return x + sides * jnp.minimum(0.5 * deviation, 1.0), deviation
 
     reached, deviations = lax.scan(stride, centre, length=int(2 * _REACH))

@@ -163,7 +163,7 @@ def _along(loadings: Array, values: Array, strikes: Array, steps: int) -> _Along
     """
     levels = values * jnp.exp(-0.5 * loadings**2)
 
-    def newton(_: int, z: Array) -> Array:
+    def newton(z: Array, levels: Array, loadings: Array, strikes: Array) -> Array:
         terms = levels * jnp.exp(z[None] * loadings)
         received, paid = jnp.where(terms > 0, terms, 0.0), jnp.where(terms > 0, 0.0, -terms)
         gain, cost = received.sum(axis=0) + 1e-100, paid.sum(axis=0) + strikes
@@ -172,8 +172,9 @@ def _along(loadings: Array, values: Array, strikes: Array, steps: int) -> _Along
 
     # The value is stationary in z, so a last step from a fixed point carries all of its derivatives
     # up to the third.
-    near = lax.stop_gradient(lax.fori_loop(0, steps - 1, newton, jnp.zeros(values.shape[1:])))
-    z = newton(0, near)
+    held = lax.stop_gradient((levels, loadings, strikes))
+    near = lax.fori_loop(0, steps - 1, lambda _, z: newton(z, *held), jnp.zeros(values.shape[1:]))
+    z = newton(near, levels, loadings, strikes)
     terms = levels * jnp.exp(z[None] * loadings)
     value = (values * normal_cdf(loadings - z[None])).sum(axis=0) - strikes * normal_cdf(-z)
     slope = jnp.abs((terms * loadings).sum(axis=0)) + 1e-100

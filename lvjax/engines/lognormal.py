@@ -1,18 +1,39 @@
 """Closed forms for one lognormal martingale step, with and without absorbing barriers."""
 
+import functools
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from lvjax.numerics import xp
 from lvjax.numerics.arrays import normal_cdf, normal_pdf
 
 NO_DEVIATION = 1e-30
+# Each image's centre, as multiples of the level, the lower barrier and the upper. The first is its sign too.
+_IMAGES = np.array([[1.0, -1, -1, 1, 1], [0, 2, 0, 2, -2], [0, 0, 2, -2, 2]])
 
 
 def lognormal_value(forward: Array, strike: Array, deviation: Array, sign: Array) -> Array:
     """sign * (F N(sign d1) - K N(sign d2)), d = log(F / K) / s +- s / 2, for a deviation s."""
+    terms = forward, strike, deviation, sign
+    return _value(*terms) if xp.traced(*terms) else lognormal_slopes(*terms)[0]
+
+
+@jax.custom_jvp
+def _value(forward: Array, strike: Array, deviation: Array, sign: Array) -> Array:
     return lognormal_slopes(forward, strike, deviation, sign)[0]
+
+
+@functools.partial(_value.defjvp, symbolic_zeros=True)
+def _value_tangent(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    # The terms through d1 and d2 cancel. Left in, they would be most of what is compiled.
+    value, *slopes = lognormal_slopes(*primals)
+    pairs = zip(slopes, tangents, strict=False)
+    moves = (slope * t for slope, t in pairs if not isinstance(t, SymbolicZero))
+    return value, sum(moves, jnp.zeros_like(value))
 
 
 def lognormal_slopes(
@@ -51,19 +72,19 @@ def surviving_value(
     """
     inside = (level > lower) & (level < upper)
     x, s = jnp.clip(level, lower, upper), jnp.maximum(deviation, 1e-9)
-    width = upper - lower
-    centres = jnp.stack([x, 2 * lower - x, 2 * upper - x, x - 2 * width, x + 2 * width], axis=-1)
-    weights = np.array([1, -1, -1, 1, 1.0]).reshape((1,) * x.ndim + (5,))
-    weights = weights * jnp.exp(0.5 * (x[..., None] - centres))
-
-    def mass(low: Array, high: Array, tilt: float) -> Array:
-        scale = s[..., None]
-        near, far = ((end[..., None] - centres) / scale - tilt * scale for end in (low, high))
-        side = jnp.where(near > 0, -1.0, 1.0)  # take both from the tail where they are accurate
-        return jnp.asarray(weights * side * (normal_cdf(side * far) - normal_cdf(side * near)))
-
     kink = jnp.clip(jnp.log(jnp.maximum(strike, 1e-100)), lower, upper)
     low, high = jnp.where(sign > 0, kink, lower), jnp.where(sign > 0, upper, kink)
-    asset, cash = (jnp.exp(centres) * mass(low, high, 0.5)).sum(-1), mass(low, high, -0.5).sum(-1)
-    value, survival = sign * (asset - strike * cash), mass(lower, upper, -0.5).sum(-1)
+    # The asset, the cash and the survival are on a first axis, and the images on a second: as one
+    # array they are compiled once.
+    three, five = (-1, 1, *[1] * x.ndim), (1, -1, *[1] * x.ndim)
+    signs, of_lower, of_upper = (row.reshape(five) for row in _IMAGES)
+    centres = signs * x[None, None] + of_lower * lower[None, None] + of_upper * upper[None, None]
+    is_asset, is_survival = (np.reshape(np.arange(3) == n, three) for n in (0, 2))
+    weights = signs * jnp.exp(0.5 * x[None, None] + (is_asset - 0.5) * centres)
+    starts, ends = (jnp.where(is_survival, *pair) for pair in ((lower, low), (upper, high)))
+    near, far = ((end - centres) / s - (is_asset - 0.5) * s for end in (starts, ends))
+    side = jnp.where(near > 0, -1.0, 1.0)  # take both from the tail where they are accurate
+    masses = side * (normal_cdf(side * far) - normal_cdf(side * near))
+    asset, cash, survival = (weights * masses).sum(axis=1)
+    value = sign * (asset - strike * cash)
     return jnp.where(inside, jnp.maximum(value, 0), 0), jnp.where(inside, survival, 0)

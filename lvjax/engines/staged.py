@@ -255,7 +255,7 @@ def _sums(work: _Work, draws: Draws) -> Array:
 # Watching the paths is bound by memory, and gains nothing from the slower compiler.
 _plain_sums, _watched_sums = (
     kernel(effort="hot", per_core=True, splits=True, together=True)(_sums),
-    kernel(splits=True, together=True)(_sums),
+    kernel(per_core=True, splits=True, together=True)(_sums),
 )
 
 
@@ -290,7 +290,7 @@ def _sums_and_slopes(work: _Work, draws: Draws) -> tuple[Array, Array]:
     return _shared(both, work, draws)
 
 
-@kernel(splits=True, together=True)
+@kernel(per_core=True, splits=True, together=True)
 def _weighted_gradients(work: _Work, draws: Draws, weights: Array) -> tuple[Array, Basket, Payoffs]:
     """Reverse mode in two stages, since a loop whose length is data cannot be run backward."""
 

@@ -1,5 +1,6 @@
 """Fixed-coupon bonds, per 100 of face."""
 
+import functools
 from collections.abc import Callable
 from datetime import date, timedelta
 from typing import NamedTuple
@@ -131,13 +132,15 @@ class Bond:
         values = self.payments(time) * curve.forward_discount(time, self.payment_times)
 
         # The log price is convex and nearly linear in the spread, so Newton's method cannot fail.
-        def newton(spreads: Array) -> Array:
+        def newton(values: Array, lives: Array, prices: Array, spreads: Array) -> Array:
             moved = values[None] * xp.exp(-spreads[:, None] * lives[None])
             total = moved.sum(axis=1)
-            return spreads + xp.log(total / dirty_prices) * total / (moved @ lives)
+            return spreads + xp.log(total / prices) * total / (moved @ lives)
 
         # The last step alone carries the derivative, which it gives exactly at a root.
-        return newton(xp.stop_gradient(xp.iterate(newton, xp.zeros(len(dirty_prices)), 7)[-1]))
+        held = functools.partial(newton, *xp.stop_gradient((values, lives, dirty_prices)))
+        near = xp.iterate(held, xp.zeros(len(dirty_prices)), 7)[-1]
+        return newton(values, lives, dirty_prices, near)
 
     def accrued(self, time: Real = 0.0) -> Array:
         """Interest accrued at `time` in years, per 100 face; negative when ex-dividend."""

@@ -55,6 +55,14 @@ class Smiles:
 
     def variance_jets(self, k: Array | Floats) -> Array:
         """w, dw/dk and d2w/dk2, shaped (3, expiries, points). The points may differ by expiry."""
+        return xp.stack(self.jet(k))
+
+    def total_variance(self, k: Array | Floats) -> Array:
+        """w, shaped (expiries, points)."""
+        return self.jet(k)[0]
+
+    def jet(self, k: Array | Floats) -> list[Array]:
+        """`variance_jets` apart, so that XLA drops whichever is not used."""
         k = xp.broadcast_to(k, (len(self.expiries), k.shape[-1]))
         left, right = k < self.edges[:, :1], k > self.edges[:, 1:]
         edge = xp.where(left, self.edges[:, :1], xp.where(right, self.edges[:, 1:], k))
@@ -67,11 +75,7 @@ class Smiles:
         first = slope + curvature * (1 - fade) + bend * (1 - (s + 1) * fade)
         second = (curvature + bend * s) * fade
         growth, first, second = _kept_positive(rise, first, second)
-        return xp.stack([w * growth, length * first, second])
-
-    def total_variance(self, k: Array | Floats) -> Array:
-        """w, shaped (expiries, points)."""
-        return self.variance_jets(k)[0]
+        return [w * growth, length * first, second]
 
     def _at_polynomial(self, k: Array) -> tuple[Array, Array, Array]:
         """w, w' / w and w'' / w of the polynomials."""
@@ -107,7 +111,7 @@ class SviSmiles(Smiles):
     def inner_vols(self, k: Array | Floats) -> Array:
         return xp.sqrt(self.total_variance(k) / self.expiries[:, None])
 
-    def variance_jets(self, k: Array | Floats) -> Array:
+    def jet(self, k: Array | Floats) -> list[Array]:
         s, (skew, wings, width, centre) = (
             self.deviations[:, None],
             self.coefficients.T[1:5, :, None],
@@ -131,7 +135,7 @@ class SviSmiles(Smiles):
             + (bumps * (y * y - 1)).sum(axis=2) / _BUMP_WIDTH**2
         )
         level = growth * xp.exp(bumps.sum(axis=2))
-        return xp.stack([s * s * level, s * level * slope, level * (curvature + slope**2)])
+        return [s * s * level, s * level * slope, level * (curvature + slope**2)]
 
 
 def _kept_positive(rise: Array, first: Array, second: Array) -> tuple[Array, Array, Array]:

@@ -139,10 +139,10 @@ def safe_sqrt(x: ArrayLike) -> Array:
 def decay_integral(rate: Real, time: Real) -> Array:
     """(1 - exp(-rate * time)) / rate, with every derivative smooth through a rate of zero."""
     x = xp.multiply(rate, time)
-    small = xp.abs(x) < 1e-2
-    far = xp.where(small, 1.0, x)
-    series = 1 - x / 2 * (1 - x / 3 * (1 - x / 4 * (1 - x / 5 * (1 - x / 6 * (1 - x / 7)))))
-    return xp.where(small, series, -xp.expm1(-far) / far) * time
+    small, square = xp.abs(x) < 1e-2, x * x
+    # The series of the reciprocal, x / (1 - exp(-x)), is the shorter one to differentiate.
+    series = 1 + 0.5 * x + square * (1 / 12 - square * (1 / 720))
+    return xp.where(small, 1.0, -xp.expm1(-x)) / xp.where(small, series, x) * time
 
 
 def normal_cdf(x: Array) -> Array:

@@ -151,7 +151,7 @@ def _for_each(
     return Priced(value, {name: column[:, 0, 0] for name, column in extras.items()}), *rest
 
 
-@kernel("formula")
+@kernel("formula", per_core=True)
 def _gradients(formula: Formula[M], model: M, contracts: Contracts, replicates: Array) -> Any:
     def one(contract: Contracts, replicate: Array) -> Any:
         def value(moved: M) -> Any:
@@ -165,7 +165,7 @@ def _gradients(formula: Formula[M], model: M, contracts: Contracts, replicates: 
     return _for_each(one, contracts, replicates)
 
 
-@kernel("formula", "gamma_step")
+@kernel("formula", "gamma_step", per_core=True)
 def _level_derivatives(
     formula: Formula[M], gamma_step: Callable[[M, Contracts], Array] | None, model: M,
     contracts: Contracts, replicates: Array,

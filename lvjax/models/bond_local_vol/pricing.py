@@ -178,7 +178,7 @@ def _set_up(
     return SetUp(Simulation(basket, payoffs), scale, model.base_terms(own))
 
 
-@kernel("alone", effort="set-up", together=True)
+@kernel("alone", effort="set-up", per_core=True, together=True)
 def _pull_back(
     model: BondLocalVol,
     contracts: Contracts,

@@ -139,7 +139,7 @@ def moved_spline_residuals(log_vols: Array, data: tuple[Stage, Moving]) -> Array
     return _solved(log_vols, data[1].into(data[0]))[0]
 
 
-@kernel()
+@kernel(per_core=True)
 def carried(
     stage: Stage, point: tuple[Floats, Moving], changes: tuple[Floats, Moving]
 ) -> tuple[Array, Array]:
