@@ -84,7 +84,7 @@ def minimise_residuals(
     while search.iterations < limit and not search.converged:
         controls.progress(stage, int(search.iterations), None)
         if search.iterations == newton_from and method.takes_curvature:
-            objective, method = FullHessian(residuals), method_for("newton")
+            objective, method = FullHessian(residuals), method_for("correcting")
             search = begin(search.best, method)._replace(iterations=search.iterations)
             tolerance = tolerance._replace(share=0.0)
         search = advanced(search)

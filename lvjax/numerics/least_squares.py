@@ -36,9 +36,14 @@ class Method:
 
 @functools.cache
 def method_for(optimizer: str | optax.GradientTransformation) -> Method:
-    """The method for `levenberg-marquardt`, `newton`, `lbfgs`, `adam` or any optax transformation."""
-    if optimizer in ("levenberg-marquardt", "newton"):
-        return Method(levenberg_marquardt(correct=optimizer == "newton"), True, 200, str(optimizer))
+    """The method for `levenberg-marquardt`, `lbfgs`, `adam` or any optax transformation.
+
+    `correcting` is the first of them for curved valleys: it corrects a failed step before giving it up.
+    """
+    if optimizer in ("levenberg-marquardt", "correcting"):
+        return Method(
+            levenberg_marquardt(correct=optimizer == "correcting"), True, 200, str(optimizer)
+        )
     if optimizer == "lbfgs":
         return Method(optax.lbfgs(memory_size=30), False, 1000, "lbfgs")
     if optimizer == "adam":
@@ -56,7 +61,7 @@ class Likelihood:
 
 @dataclasses.dataclass(frozen=True)
 class FullHessian:
-    """Residuals to be minimised by the method `newton`, where J'J misses the curvature that matters."""
+    """Residuals to be minimised by Newton steps, where J'J misses the curvature that matters."""
 
     residuals: Residuals
 

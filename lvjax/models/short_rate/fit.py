@@ -2,6 +2,7 @@
 
 import dataclasses
 from datetime import date
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from lvjax.models.short_rate.model import ShortRate
 from lvjax.numerics import xp
 from lvjax.numerics.arrays import Flags, Floats, coarse_size, padded, pytree, rows_of, static
 from lvjax.numerics.dense import inverse
+from lvjax.numerics.devices import compiling_ahead
 from lvjax.numerics.kernels import kernel
 from lvjax.numerics.least_squares import Likelihood, Method, Tolerance, advance, begin
 from lvjax.numerics.sharding import map_over_devices
@@ -257,11 +259,12 @@ class ShortRateProblem:
     def solve(self, controls: Controls) -> Outcome[ShortRateSolution]:
         h, start = self.history, controls.starting("estimates", first_guess(self.history))
         controls.progress("Likelihood", 0, None)
-        stacked = jax.tree.map(lambda x: np.asarray(x)[None], (with_room(h), start))
-        found = rows_of(
-            estimate_batch(stacked[0], stacked[1], controls.method, controls.most_iterations), 0
-        )
-        paths = rows_of(_paths(found.raw, with_room(h)), slice(len(h.steps)))
+        roomy = with_room(h)
+        histories, starts = jax.tree.map(lambda x: np.asarray(x)[None], (roomy, start))
+        with compiling_ahead(lambda: _paths(start, roomy), lambda: import_module("scipy.special")):
+            found = estimate_batch(histories, starts, controls.method, controls.most_iterations)
+        found = rows_of(found, 0)
+        paths = rows_of(_paths(found.raw, roomy), slice(len(h.steps)))
         filtered, fitted, smoothed, variance = jax.tree.map(np.asarray, paths)
         misses = np.where(h.seen, h.values - fitted, 0.0)
         residuals = self._residual_table(misses, filtered.innovations)
