@@ -145,6 +145,13 @@ def map_over_cores(function: Callable[[T], R], items: Iterable[T]) -> Iterator[R
         pool.shutdown(cancel_futures=True)
 
 
+def both(first: Callable[[], T], second: Callable[[], R]) -> tuple[T, R]:
+    """Two independent calls. On a lone CPU, one's kernels run or compile while the other is in Python."""
+    calls: list[Callable[[], Any]] = [first, second]
+    one, other = map_over_cores(operator.call, calls)
+    return one, other
+
+
 def map_in_step(function: Callable[[T], R], items: Iterable[T], size: int) -> Iterator[R]:
     """`map` in blocks of `size`, whose members share each launch of a kernel that can go `together`."""
     work = list(items)

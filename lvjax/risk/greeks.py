@@ -12,7 +12,7 @@ import numpy as np
 
 from lvjax.market.curve import ParRates
 from lvjax.numerics.arrays import Floats, positions
-from lvjax.numerics.devices import map_over_cores
+from lvjax.numerics.devices import both
 from lvjax.pricing.batch import Batch, Priced, Sensitivities
 from lvjax.pricing.book import Estimate, Progress, for_each_batch, gathered
 from lvjax.risk.par import zero_rate_slopes
@@ -81,9 +81,7 @@ def book_greeks(
             for name in (model.parameter_names if "parameter_risk" in wanted else ())
         }
 
-    # The two are independent, so their kernels compile side by side.
-    tasks: list[Any] = [of_trades, *[lambda: refit.jacobian] * refitting]
-    found, *_ = map_over_cores(operator.call, tasks)
+    found = both(of_trades, lambda: refit.jacobian)[0] if refitting else of_trades()
     parts = [named(own) for own in found]
     greeks = {name: gathered(batches, [part[name] for part in parts]) for name in parts[0]}
     return [own.priced for own in found], greeks

@@ -85,17 +85,13 @@ class AlphaProblem:
     smoothing: float
     typical_forward: float
     _tried: list[tuple[Floats, Floats]] = dataclasses.field(default_factory=list, init=False)
+    _made: dict[int, list[_Block]] = dataclasses.field(default_factory=dict, init=False)
 
-    @property
-    def misfits(self) -> Floats:
-        """For each expiry, the root-mean-square relative error of the tabulated local volatility."""
-        by_expiry = {block.expiry: block.simulation.paths.table.misfit for block in self._blocks}
-        return np.array(
-            [
-                np.linalg.norm(np.asarray(x)) / np.size(np.asarray(x)) ** 0.5
-                for x in by_expiry.values()
-            ]
-        )
+    def misfits(self) -> Iterator[float]:
+        """For each expiry in turn, the root-mean-square relative error of the tabulated local volatility."""
+        for e in range(len(self.strikes)):
+            steps = np.asarray(self._blocks_of(e)[0].simulation.paths.table.misfit)
+            yield float(np.linalg.norm(steps) / steps.size**0.5)
 
     @functools.cached_property
     def weight(self) -> float:
@@ -241,11 +237,16 @@ class AlphaProblem:
     def _model(self) -> BondLocalVol:
         return with_alphas(self.unit, self.start)
 
-    @functools.cached_property
+    @property
     def _blocks(self) -> list[_Block]:
         return [block for e in range(len(self.strikes)) for block in self._blocks_of(e)]
 
-    def _blocks_of(self, e: int) -> Iterator[_Block]:
+    def _blocks_of(self, e: int) -> list[_Block]:
+        if e not in self._made:
+            self._made[e] = list(self._set_up(e))
+        return self._made[e]
+
+    def _set_up(self, e: int) -> Iterator[_Block]:
         expiry, every, table = float(self.smiles.expiries[e]), self.strikes[e], None
         bonds, shape = self._model.underlying(expiry), rows_of(self.smiles, slice(e, e + 1))
         x = xp.concatenate([shape.coefficients[0], shape.bends[0], xp.log(bonds.forward)[None]])

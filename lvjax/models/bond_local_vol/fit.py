@@ -1,7 +1,7 @@
 """The main job: smiles from the quotes, xi from the smiles, and alphas by Monte Carlo."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -28,7 +28,7 @@ from lvjax.models.bond_local_vol.pricing import Options
 from lvjax.models.bond_local_vol.vol_table import discount_bond_vols
 from lvjax.models.bond_local_vol.xi import DupireXi, PublishedXi
 from lvjax.numerics.arrays import Floats, positions
-from lvjax.numerics.devices import compiling_ahead, for_small_work
+from lvjax.numerics.devices import both, compiling_ahead, for_small_work
 from lvjax.numerics.least_squares import Tolerance
 from lvjax.pricing import book
 from lvjax.pricing.batch import Batch, Priced, stack
@@ -94,7 +94,7 @@ class BondProblem:
             solution = BondSolution(orders, np.asarray(shaped.best), start, degree)
             unit, smiles, _ = self._unit(solution, self.market)
             alphas = self._alphas(unit, smiles, usual)  # the same objective from any start
-            if self.degree_given or alphas.misfits.max() < _CLOSE_MISFIT[type(smiles)]:
+            if self.degree_given or all(x < _CLOSE_MISFIT[type(smiles)] for x in alphas.misfits()):
                 break
         search = shaped
         if not self.alphas_given:
@@ -109,7 +109,9 @@ class BondProblem:
             with_alphas(unit, solution.alphas),
             self.smiles.prices(smiles),
         )
-        fitted, fresh = self._repriced(model, controls)
+        (fitted, fresh), bond_vols = both(
+            lambda: list(self._repriced(model, controls)), lambda: discount_bond_vols(model)
+        )
         misses = (fresh.value + o.premium - target)[o.used]
         diagnostics: dict[str, object] = {
             "paths": model.sampling.total_paths,
@@ -137,9 +139,9 @@ class BondProblem:
                 *o.warnings,
                 *find_arbitrage(o),
                 *self.smiles.warnings(smiles),
-                *self._warnings(alphas.misfits, degree),
+                *self._warnings(alphas.misfits(), degree),
             ),
-            {"discount_bond_vols": discount_bond_vols(model)},
+            {"discount_bond_vols": bond_vols},
         )
 
     def response(self, solution: BondSolution, market: Market) -> Response:
@@ -238,7 +240,7 @@ class BondProblem:
     def _is_loose(self) -> bool:
         return self.smoothing <= FIRM_SMOOTHING and not self.alphas_given
 
-    def _warnings(self, misfit: Floats, degree: int) -> list[str]:
+    def _warnings(self, misfit: Iterable[float], degree: int) -> list[str]:
         loose = (
             f"With a smoothing of {self.smoothing:g} the alphas are almost free, and many fit as well. "
             "Do not rely on quote_vega, or on discount-bond prices."

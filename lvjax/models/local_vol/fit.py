@@ -14,11 +14,10 @@ from lvjax.calibration.search import minimise_residuals, optimum_slopes
 from lvjax.market.arbitrage import find_arbitrage
 from lvjax.market.products import Option
 from lvjax.market.quotes import OptionMarket
-from lvjax.market.smile import density_ratio
 from lvjax.models.local_vol import forward_equation as surfaces
-from lvjax.models.local_vol import pricing
+from lvjax.models.local_vol import pricing, starts
 from lvjax.models.local_vol.forward_equation import Moving, Slice, Stage
-from lvjax.models.local_vol.model import FlatVol, LocalVol, SplineVol, ThesisVol, thesis_terms
+from lvjax.models.local_vol.model import FlatVol, LocalVol, SplineVol, ThesisVol
 from lvjax.numerics import xp
 from lvjax.numerics.arrays import Floats, padded, padded_size, rows_of
 from lvjax.numerics.devices import map_over_cores
@@ -137,7 +136,9 @@ class SpotProblem:
     def _fit_thesis(self, controls: Controls) -> tuple[SpotSolution, list[Search], Floats]:
         stages, start = (
             self._stages(self.market),
-            controls.starting("coefficients", self._regression()),
+            controls.starting(
+                "coefficients", starts.thesis_coefficients(self.options, self.flat.spot)
+            ),
         )
         search = minimise_residuals(
             surfaces.thesis_residuals,
@@ -161,8 +162,8 @@ class SpotProblem:
         saved = -(-max(self._knot_counts) // 4) * 4  # the width of a saved solution
         # Neighbouring knots can stand in for each other, which makes the valleys curved.
         method = method_for("correcting") if controls.method.takes_curvature else controls.method
-        calls, found = stages.calls, []
-        for e, start in enumerate(controls.starting("log_vols", self._first_guess()[:, :saved])):
+        calls, found, guess = stages.calls, [], starts.dupire_log_vols(self.options, self._slices)
+        for e, start in enumerate(controls.starting("log_vols", guess[:, :saved])):
             controls.progress("Surface", e, len(knots))
             stage, start = self._stage(stages, e, calls), padded(start, knots.shape[1])
             search, calls, values = surfaces.fit_interval(
@@ -299,32 +300,6 @@ class SpotProblem:
             if drift > _HARD_DRIFT
         ]
 
-    def _first_guess(self) -> Floats:
-        """Dupire's formula at the knots, half way through each interval, on a smile smoothed by a quartic."""
-        s, o, rows, earlier = self._slices, self.options, [], None
-        for start, expiry, index, knots in zip(s.start, s.expiry, s.rows, s.log_knots, strict=True):
-            centre = np.log(o.forward[index[0]])
-            k, smile = knots - centre, (np.log(o.quotes.strike[index]) - centre, o.vol[index] ** 2)
-            now = np.interp(k, *smile)
-            before = now if earlier is None else np.interp(k, *earlier)
-            forward = np.clip(
-                (now * expiry - before * start) / (expiry - start), 0.4 * now, 2.5 * now
-            )
-            variance = 0.5 * (now * expiry + before * start)
-            ratio = density_ratio(
-                [xp.asarray(x) for x in (variance, *_quartic_slopes(k, variance))], k
-            )
-            rows.append(0.5 * np.log(forward / np.clip(ratio, 0.25, 4.0)))
-            earlier = smile
-        return np.array(rows)
-
-    def _regression(self) -> Floats:
-        """The thesis's own start: its six terms fitted to the implied volatilities."""
-        o, used = self.options, self.options.used
-        x = np.clip(100 * (1 - o.quotes.strike / self.flat.spot), -30, 30)
-        design = np.array(thesis_terms(x, np.clip(12 * o.quotes.expiry, 1, 60))).T
-        return np.asarray(np.linalg.lstsq(design[used], 100 * o.vol[used], rcond=None)[0])
-
 
 def _carried(
     stage: Stage, point: tuple[Floats, Moving], changes: tuple[Floats, Moving]
@@ -340,15 +315,6 @@ def _carried(
     )
     found[..., blocks.ravel()] = np.concatenate([moves for _, moves in parts], axis=-1)
     return np.asarray(parts[0][0]), found
-
-
-def _quartic_slopes(x: Floats, y: Floats) -> list[Floats]:
-    """The first two derivatives at x of a least-squares quartic; of a lower degree if the points are few."""
-    distinct, width = np.unique(x, return_index=True)[1], np.ptp(x) + 1e-9
-    z = (x - x.mean()) / width
-    design = np.vander(z[distinct], min(len(distinct), 5))
-    fitted = np.linalg.lstsq(design, y[distinct], rcond=1e-6)[0]
-    return [np.polyval(np.polyder(fitted, n), z) / width**n for n in (1, 2)]
 
 
 def _roughness(knots: Floats, size: int, smoothing: float, tie: float = 1e-3) -> Floats:
