@@ -40,6 +40,9 @@ _CPU_OPTIONS: dict[Effort, dict[str, Any]] = {
 _ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 # Settings of JAX with these words in their names do not change what it compiles.
 _BYSTANDERS = ("cache", "log", "platform", "device", "traceback")
+# Kernels share traces, and JAX fails if two threads differentiate a custom rule of one at once.
+# Tracing holds Python's own lock anyway. XLA's compiling still runs side by side.
+_TRACING = threading.RLock()
 
 
 class _Program(NamedTuple):
@@ -181,7 +184,8 @@ def _program(
     chosen = {option: value for option, value in wanted.items() if _is_known(option, value)}
     shapes = (jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
     with jax.disable_jit(False), for_current_device():
-        lowered = jax.jit(flat).lower(*shapes)
+        with _TRACING:
+            lowered = jax.jit(flat).lower(*shapes)
         meanwhile.start_waiting()
         compiled = lowered.compile(chosen)
     if path:

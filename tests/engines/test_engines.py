@@ -2,11 +2,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.special import ndtr
 from scipy import stats
 
 import lvjax
 from lvjax.engines import pde, staged
 from lvjax.engines.local_paths import Basket
+from lvjax.engines.lognormal import lognormal_value
 from lvjax.engines.monte_carlo import Payoffs, Simulation, option_values
 from lvjax.numerics.draws import Sampling, make_draws, replicate_numbers
 from lvjax.numerics.grids import crowded_grid
@@ -137,3 +139,18 @@ def test_the_expansions_converge_and_stop_before_they_diverge(law):
         assert error < 3 * chosen.error
         if law.dist.name == "lognorm":
             assert errors[4] > 100 * error / exact.max()
+
+
+@pytest.mark.parametrize("sign", [1.0, -1.0])
+def test_a_lognormal_steps_own_derivatives_are_those_of_its_formula(sign):
+    def formula(x):
+        d = jnp.log(x[0] / x[1]) / x[2] + x[2] / 2
+        return sign * (x[0] * ndtr(sign * d) - x[1] * ndtr(sign * (d - x[2])))
+
+    def derivatives(function):
+        return jax.jit(jax.vmap(lambda x: (jax.grad(function)(x), jax.hessian(function)(x))))
+
+    points = np.random.default_rng(0).uniform([0.5, 0.5, 0.02], [2, 2, 3], (50, 3))
+    found = derivatives(lambda x: lognormal_value(*x, sign))(points)
+    for own, expected in zip(found, derivatives(formula)(points), strict=True):
+        np.testing.assert_allclose(own, expected, rtol=1e-9, atol=1e-12)

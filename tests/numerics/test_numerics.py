@@ -1,12 +1,15 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import interpolate, optimize, stats
+from scipy import integrate, interpolate, optimize, stats
 
 from lvjax.calibration.problem import Controls
 from lvjax.calibration.search import minimise, minimise_residuals, optimum_slopes
 from lvjax.numerics import draws, tridiagonal
+from lvjax.numerics.arrays import decay_integral
 from lvjax.numerics.grids import crowded_grid, segment_times, twin_grid
 from lvjax.numerics.interpolation import spline_at, spline_curvatures
 from lvjax.numerics.least_squares import (
@@ -260,3 +263,15 @@ def test_the_grid_in_closed_form_is_evenly_spaced_in_rank_and_is_the_one_found_b
     np.testing.assert_allclose(steps / steps[0], 1, rtol=1e-9)
     searched = crowded_grid(low, high, centres, np.stack([width, width]), 200)
     assert (np.abs(searched - grid) < 0.01 * np.gradient(grid, axis=0)).all()
+
+
+def test_the_decay_integral_and_two_derivatives_are_smooth_through_zero():
+    rates = np.r_[0, np.outer([1, -1], [1e-9, 1e-4, 0.00499, 0.00501, 0.3]).ravel()]
+    function = functools.partial(decay_integral, time=2.0)
+    for order, tolerance in enumerate((1e-15, 1e-12, 1e-9)):
+        exact = [
+            integrate.quad(lambda t, a=a, n=order: (-t) ** n * np.exp(-a * t), 0, 2)[0]
+            for a in rates
+        ]
+        np.testing.assert_allclose(jax.jit(jax.vmap(function))(rates), exact, rtol=tolerance)
+        function = jax.grad(function)

@@ -109,9 +109,10 @@ class BondProblem:
             with_alphas(unit, solution.alphas),
             self.smiles.prices(smiles),
         )
-        (fitted, fresh), bond_vols = both(
+        repriced, bond_vols = both(
             lambda: list(self._repriced(model, controls)), lambda: discount_bond_vols(model)
         )
+        fitted, fresh = repriced
         misses = (fresh.value + o.premium - target)[o.used]
         diagnostics: dict[str, object] = {
             "paths": model.sampling.total_paths,

@@ -174,4 +174,4 @@ class BondSmileProblem:
             "difference_bp": 100
             * (BLACK.time_value(forward, strikes, expiry, by_duration) - exact),
         }
-        return jax.tree.map(np.asarray, table), float(forward), float(adjustment)
+        return {name: np.asarray(x) for name, x in table.items()}, float(forward), float(adjustment)

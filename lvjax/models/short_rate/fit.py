@@ -261,7 +261,9 @@ class ShortRateProblem:
         controls.progress("Likelihood", 0, None)
         roomy = with_room(h)
         histories, starts = jax.tree.map(lambda x: np.asarray(x)[None], (roomy, start))
-        with compiling_ahead(lambda: _paths(start, roomy), lambda: import_module("scipy.special")):
+        with compiling_ahead(
+            lambda: _paths(xp.asarray(start), roomy), lambda: import_module("scipy.special")
+        ):
             found = estimate_batch(histories, starts, controls.method, controls.most_iterations)
         found = rows_of(found, 0)
         paths = rows_of(_paths(found.raw, roomy), slice(len(h.steps)))

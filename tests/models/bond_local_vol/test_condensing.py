@@ -123,6 +123,14 @@ def test_coupons_that_differ_in_more_than_their_loading_cannot_be_condensed(more
         lvjax.calibrate(sharp_job(0.03, 7, 0.05, **more), settings={"coupons": "condensed"})
 
 
+def test_a_job_with_no_quotes_refuses_to_condense():
+    job = sharp_job(0.03, 7, 0.05)
+    del job["quotes"]
+    assert not lvjax.calibrate(job, settings={"coupons": "each"}).model.sampling.condensed
+    with pytest.raises(lvjax.InputError, match=r"settings\.coupons.*each"):
+        lvjax.calibrate(job, settings={"coupons": "condensed"})
+
+
 @pytest.mark.slow
 def test_a_saved_fit_condenses_its_coupons_as_it_did(fitted, tmp_path):
     fitted("jgb").save(tmp_path / "model.json")

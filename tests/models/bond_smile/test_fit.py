@@ -1,5 +1,7 @@
 """Polyakov's tables, and the bond smile against direct integration."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy import integrate, stats
@@ -44,6 +46,14 @@ def test_the_shekel_bond_matches_direct_integration(fitted):
     ]
     found = lvjax.price(fitted("shekel-bond").model, [BondOption("call", 0.25, k) for k in strikes])
     np.testing.assert_allclose(found, exact, atol=1e-7)
+
+
+def test_the_table_has_the_columns_and_values_that_format_1_saved(fitted):
+    saved = lvjax.load(Path(__file__).parents[2] / "data" / "format-1" / "shekel-bond.json")
+    found, expected = (fit.tables["bond_smile"] for fit in (fitted("shekel-bond"), saved))
+    assert found.names == expected.names
+    for name in expected.names:
+        np.testing.assert_allclose(found[name], expected[name], rtol=1e-7, atol=1e-9)
 
 
 STRIKES = np.array([0.025, 0.03, 0.035, 0.04, 0.05])
@@ -122,3 +132,18 @@ def test_rolling_volatility_and_correlation():
     found = lvjax.rolling_comparison(*(0.03 * np.exp(moves.cumsum(axis=0))).T, window=20)
     assert found["correlation"][-1] == pytest.approx(np.corrcoef(moves[-20:].T)[0, 1])
     assert found["first_vol"][0] == pytest.approx(moves[1:21, 0].std(ddof=1) * 252**0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("variant", ["published", "default"])
+def test_delta_gamma_and_theta_are_those_of_the_prices(variant):
+    job = {"model": "bond-smile", "expiry": 0.5, "bond": {"coupon": 0.04, "maturity": 7.2}}
+    job |= {"curve": {"rate": 0.035}, "quotes": {"strike": STRIKES, "vol": VOLS}}
+    fit = lvjax.calibrate(job | ({"variant": variant} if variant == "published" else {}))
+    option, h = BondOption("put", 0.5, 101.0), 1e-3
+    risk = lvjax.greeks(fit, option, only="delta,gamma,theta")
+    down, up = (lvjax.price(fit.model.replace(level_shift=s), option) for s in (-h, h))
+    before, after = (lvjax.price(fit.model.replace(now=s / 100), option) for s in (-h, h))
+    assert risk.delta == pytest.approx(float(up - down) / (2 * h), rel=1e-6)
+    assert risk.gamma == pytest.approx(float(up - 2 * risk.price + down) / h**2, rel=1e-5)
+    assert risk.theta == pytest.approx(float(after - before) / (2 * h / 100), rel=1e-6)

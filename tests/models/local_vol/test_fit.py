@@ -22,6 +22,19 @@ def test_one_surface_fits_the_ftse_calls_and_puts(fitted):
     assert "at expiry 5 the butterfly is negative" in fit.warnings[0]
 
 
+@pytest.mark.parametrize("strikes", [1, 2, 4, 11])
+def test_a_smooth_skew_starts_near_its_fit(strikes):
+    expiry, x = np.repeat([0.25, 0.5, 1.0], strikes), np.tile(np.linspace(-1.5, 1.5, strikes), 3)
+    k = 0.2 * expiry**0.5 * x
+    quotes = {"expiry": expiry, "strike": 100 * np.exp(k), "vol": 0.2 * np.exp(-0.6 * k)}
+    fit = lvjax.calibrate(
+        {"model": "local-vol", "spot": 100, "curve": {"rate": 0}, "quotes": quotes}
+    )
+    assert fit.converged
+    assert fit.iterations <= 5
+    assert np.abs(fit.quotes["fitted_vol"] - quotes["vol"]).max() < 1e-4
+
+
 @pytest.mark.slow
 def test_the_sx5e_surface_reprices_by_the_backward_equation(market):
     fit = lvjax.calibrate(market / "sx5e" / "job.toml")
