@@ -47,26 +47,32 @@ class BondSmile(Model):
     def quoted(self) -> Quoted:
         """The distribution of X."""
         forward = xp.asarray(self.forward_yield + self.shift)
-        held, bounds = xp.stop_gradient((self, forward * np.ones(2)))
+        held, centre = xp.stop_gradient((self, forward * np.ones(2)))
 
         def widen(so_far: Array) -> Array:
             reach = xp.minimum(_REACH * held._deviation(so_far), 6.0)
-            return bounds * xp.exp(np.array([-1.0, 1.0]) * reach)
+            return centre * xp.exp(np.array([-1.0, 1.0]) * reach)
 
-        widest = xp.iterate(widen, bounds, 3)[-1]
+        widest = xp.iterate(widen, centre, 3)[-1]
         return Quoted(forward, self._deviation, xp.maximum(widest, self.shift - 0.5))
 
     def price_of(self, adjustment: Real) -> Smooth:
         """The bond's clean price at expiry as a function of X."""
 
-        def price(x: Array, order: int) -> Array:
-            dirty = dirty_price(self.bond, x - self.shift + adjustment, self.expiry, order)
+        def price(x: Array, order: int = 0) -> Array:
+            dirty = dirty_price(
+                self.bond, xp.asarray(x) - self.shift + adjustment, self.expiry, order
+            )
             return dirty if order else dirty - self.bond.interest(self.expiry)
 
         return price
 
-    def forward_and_adjustment(self, quoted: Quoted) -> tuple[Array, Array]:
-        """The expected clean price, and what is added to every yield to give it."""
+    def forward_and_adjustment(self, quoted: Quoted | None = None) -> tuple[Array, Array]:
+        """The expected clean price, and what is added to every yield to give it.
+
+        `quoted` is `self.quoted()`, if the caller has it already.
+        """
+        quoted = quoted or self.quoted()
         mean, price = quoted.expectation(), self.price_of(0.0)
         target = price(quoted.forward, 0) if self.convexity else mean.of(price)
         terms = self, mean, target + self.level_shift
