@@ -29,7 +29,7 @@ def _value(forward: Array, strike: Array, deviation: Array, sign: Array) -> Arra
 
 @functools.partial(_value.defjvp, symbolic_zeros=True)
 def _value_tangent(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    # The terms through d1 and d2 cancel. Left in, they would be most of what is compiled.
+    # The terms through d1 and d2 cancel. Autodiff would compile them all the same.
     value, *slopes = lognormal_slopes(*primals)
     pairs = zip(slopes, tangents, strict=False)
     moves = (slope * t for slope, t in pairs if not isinstance(t, SymbolicZero))
